@@ -1,0 +1,80 @@
+"""Neyman-Pearson classification for PyTorch Lightning.
+
+Names load on first use, so that a scoring job does not import Lightning.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from np_torch.errors import CheckpointError as CheckpointError
+    from np_torch.errors import InfeasibleError as InfeasibleError
+    from np_torch.errors import NotCalibratedError as NotCalibratedError
+    from np_torch.errors import PowerWarning as PowerWarning
+    from np_torch.errors import TooFewRowsError as TooFewRowsError
+    from np_torch.errors import UnsafeSetupError as UnsafeSetupError
+    from np_torch.metrics.np_roc import np_roc as np_roc
+    from np_torch.metrics.plots import plot_bands as plot_bands
+    from np_torch.metrics.stateful import NPROC as NPROC
+    from np_torch.metrics.stateful import NPPower as NPPower
+    from np_torch.modules.collect import collect_scores as collect_scores
+    from np_torch.modules.collect import pool_scores as pool_scores
+    from np_torch.modules.ensemble import NPEnsemble as NPEnsemble
+    from np_torch.modules.head import NPHead as NPHead
+    from np_torch.modules.multiclass import NPMulticlassHead as NPMulticlassHead
+    from np_torch.modules.tabular import TabularNetwork as TabularNetwork
+    from np_torch.statistics.audit import Audit as Audit
+    from np_torch.statistics.band import NPROCBand as NPROCBand
+    from np_torch.statistics.certificate import Certificate as Certificate
+    from np_torch.statistics.certificate import MulticlassCertificate as MulticlassCertificate
+    from np_torch.statistics.ranks import min_sample_size as min_sample_size
+    from np_torch.statistics.ranks import rank_threshold as rank_threshold
+    from np_torch.statistics.ranks import type1_bound as type1_bound
+    from np_torch.statistics.ranks import violation_rate as violation_rate
+    from np_torch.statistics.sizes import holdout_size as holdout_size
+    from np_torch.statistics.split import Split as Split
+    from np_torch.statistics.split import holdout_splits as holdout_splits
+    from np_torch.training.callback import NPCallback as NPCallback
+    from np_torch.training.classifier import NPClassifier as NPClassifier
+
+__version__ = "0.1.0"
+
+_NAMES_BY_MODULE = {
+    "errors": [
+        "CheckpointError",
+        "InfeasibleError",
+        "NotCalibratedError",
+        "PowerWarning",
+        "TooFewRowsError",
+        "UnsafeSetupError",
+    ],
+    "metrics.np_roc": ["np_roc"],
+    "metrics.plots": ["plot_bands"],
+    "metrics.stateful": ["NPROC", "NPPower"],
+    "modules.collect": ["collect_scores", "pool_scores"],
+    "modules.ensemble": ["NPEnsemble"],
+    "modules.head": ["NPHead"],
+    "modules.multiclass": ["NPMulticlassHead"],
+    "modules.tabular": ["TabularNetwork"],
+    "statistics.audit": ["Audit"],
+    "statistics.band": ["NPROCBand"],
+    "statistics.certificate": ["Certificate", "MulticlassCertificate"],
+    "statistics.ranks": ["min_sample_size", "rank_threshold", "type1_bound", "violation_rate"],
+    "statistics.sizes": ["holdout_size"],
+    "statistics.split": ["Split", "holdout_splits"],
+    "training.callback": ["NPCallback"],
+    "training.classifier": ["NPClassifier"],
+}
+_MODULE_OF = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names}
+
+if not TYPE_CHECKING:  # type checkers read the imports above, and so still catch a misspelt name
+    __all__ = sorted(_MODULE_OF)
+
+    def __getattr__(name: str) -> Any:
+        if name not in _MODULE_OF:
+            raise AttributeError(f"module 'np_torch' has no attribute {name!r}")
+        value = globals()[name] = getattr(import_module(f"np_torch.{_MODULE_OF[name]}"), name)
+        return value
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *_MODULE_OF})

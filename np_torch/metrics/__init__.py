@@ -1,0 +1,1 @@
+"""NP-ROC bands from scores: metrics and plots."""

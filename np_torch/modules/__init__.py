@@ -1,0 +1,1 @@
+"""Heads, ensembles and networks, on PyTorch alone."""

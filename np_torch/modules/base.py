@@ -1,0 +1,238 @@
+"""What all heads share: state that only calibration and loading can change."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Generic, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from np_torch.errors import CheckpointError, NotCalibratedError
+from np_torch.modules.scores import Cutoffs
+from np_torch.modules.storage import (
+    Evidence,
+    Source,
+    decode_state,
+    encode_state,
+    find_record,
+    load_checkpoint,
+    make_record,
+    read_evidence,
+)
+from np_torch.statistics.audit import Audit, audit_decisions
+from np_torch.statistics.certificate import Certificate, MulticlassCertificate
+
+STATE_KEY = "state"
+
+CertificateT = TypeVar("CertificateT", Certificate, MulticlassCertificate)
+HeadT = TypeVar("HeadT", bound="Head[Any]")
+
+
+class Head(nn.Module, ABC, Generic[CertificateT]):
+    """A decision rule with its certificate. It has no parameters or buffers, and one `state_dict` entry."""
+
+    kind: ClassVar[str]
+    """The name under which it is stored."""
+
+    def __init__(self, **settings: Any) -> None:
+        super().__init__()
+        self._settings = self._check_settings(**settings)
+        self._certificate: CertificateT | None = None
+        self._cutoffs: Cutoffs | None = None
+        self._evidence: Evidence | None = None
+        self._device = torch.device("cpu")
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The constructor's arguments. They are read-only, since a threshold belongs to them."""
+        return dict(self._settings)
+
+    @property
+    def delta(self) -> float:
+        return float(self._settings["delta"])
+
+    @property
+    def members(self) -> int:
+        return int(self._settings.get("members", 1))
+
+    @property
+    def is_calibrated(self) -> bool:
+        return self._certificate is not None
+
+    @property
+    def certificate(self) -> CertificateT:
+        if self._certificate is None:
+            raise self._not_calibrated()
+        return self._certificate
+
+    @property
+    def threshold(self) -> Tensor:
+        """A float64 copy on the CPU: one value for each member, or for each bounded class."""
+        return self._require_cutoffs().exact.reshape(-1).clone()
+
+    @property
+    def evidence(self) -> Evidence | None:
+        """The held-out scores, where the head came from `NPCallback` or one of its checkpoints."""
+        return self._evidence
+
+    @property
+    @abstractmethod
+    def classes(self) -> int:
+        """How many labels there are."""
+
+    @property
+    @abstractmethod
+    def bounds(self) -> dict[int, float]:
+        """The α of each bounded class, in order of priority."""
+
+    @abstractmethod
+    def shape_scores(self, scores: Any) -> Tensor:
+        """Check scores, and return them as a float32 or float64 matrix."""
+
+    def calibrate_on(self: HeadT, evidence: Evidence) -> HeadT:
+        """Calibrate on labelled held-out scores, and keep them for ranking again."""
+        self._install(self._certify_evidence(evidence), evidence)
+        return self
+
+    def audit(self, scores: Any, labels: Any, *, confidence: float = 0.95) -> Audit:
+        """Report the errors on fresh labelled rows, and whether they contradict the certificate."""
+        return audit_decisions(self.certificate, self(scores), labels, confidence)
+
+    def blank(self: HeadT, **changes: Any) -> HeadT:
+        """Return an uncalibrated head with the same settings, apart from `changes`."""
+        return type(self)(**{**self._settings, **changes})
+
+    def copy_from(self: HeadT, other: HeadT) -> None:
+        """Take over another head's settings and calibration."""
+        self._settings = other.settings
+        self._install(other._certificate, other._evidence)
+
+    def save(self, path: Source) -> None:
+        """Write a file that `from_checkpoint` reads."""
+        torch.save({"np_torch": make_record(self.encode(), self._evidence)}, path)
+
+    @classmethod
+    def from_checkpoint(cls: type[HeadT], path: Source, *, alpha: Any = None, delta: float | None = None) -> HeadT:
+        """Read the head of a checkpoint. Another `alpha` or `delta` ranks its held-out scores again."""
+        return cls.from_loaded_checkpoint(load_checkpoint(path), str(path), alpha=alpha, delta=delta)
+
+    @classmethod
+    def from_loaded_checkpoint(
+        cls: type[HeadT], checkpoint: Mapping[str, Any], name: str, *, alpha: Any = None, delta: float | None = None
+    ) -> HeadT:
+        """Do as `from_checkpoint`, for a checkpoint that is in memory. Errors call it `name`."""
+        record = find_record(checkpoint, name)
+        if record is None:
+            raise CheckpointError(f"{name} holds no np_torch head. It must be saved by a Trainer with NPCallback.")
+        head = cls.from_record(record, name)
+        if not head.is_calibrated:
+            raise NotCalibratedError(f"{name} is marked uncalibrated: {record['failure'] or 'it was saved that way.'}")
+        return head.reranked(**head.changes(alpha=alpha, delta=delta))
+
+    @classmethod
+    def from_record(cls: type[HeadT], record: Mapping[str, Any], name: str) -> HeadT:
+        try:
+            state, evidence = decode_state(record["head"]), read_evidence(record)
+        except (KeyError, TypeError, AttributeError) as error:
+            raise CheckpointError(f"The np_torch record of {name} is damaged: {error!r}.") from error
+        cls._check_kind(state)
+        head = cls(**state["settings"])
+        head._restore(state, evidence)
+        return head
+
+    def changes(self, **requested: Any) -> dict[str, Any]:
+        """Return, as settings, those of the `requested` values that are not None."""
+        return {name: value for name, value in requested.items() if value is not None}
+
+    def reranked(self: HeadT, **changes: Any) -> HeadT:
+        """Return this head if `changes` change nothing, else a new one on the same held-out scores."""
+        head = self.blank(**changes)
+        if head.settings == self.settings:
+            return self
+        if list(head.bounds) != list(self.bounds):
+            raise ValueError(
+                f"The head was calibrated to protect class {list(self.bounds)}, not {list(head.bounds)}. "
+                "Protecting another class needs other held-out rows: train again."
+            )
+        if self._evidence is None:
+            raise CheckpointError(
+                f"This head was saved with {self.extra_repr()} and without its held-out scores, so it cannot be "
+                f"ranked again for {changes}. Calibrate a new head on those scores."
+            )
+        return head.calibrate_on(self._evidence)
+
+    def encode(self) -> Tensor:
+        certificate = None if self._certificate is None else self._certificate.to_dict()
+        return encode_state({"kind": self.kind, "settings": self._settings, "certificate": certificate})
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value!r}" for name, value in self._settings.items())
+
+    @staticmethod
+    @abstractmethod
+    def _check_settings(*args: Any, **kwargs: Any) -> dict[str, Any]: ...
+
+    @abstractmethod
+    def _certify_evidence(self, evidence: Evidence) -> CertificateT: ...
+
+    @abstractmethod
+    def _parse_certificate(self, data: Mapping[str, Any]) -> CertificateT: ...
+
+    @abstractmethod
+    def _make_cutoffs(self, certificate: CertificateT) -> Cutoffs: ...
+
+    def _install(self, certificate: CertificateT | None, evidence: Evidence | None = None) -> None:
+        self._cutoffs = None if certificate is None else self._make_cutoffs(certificate)
+        self._certificate, self._evidence = certificate, evidence
+
+    def _restore(self, state: Mapping[str, Any], evidence: Evidence | None = None) -> None:
+        self._check_kind(state)
+        saved = self.blank(**state["settings"])
+        if (saved.members, saved.classes) != (self.members, self.classes):
+            raise CheckpointError(f"The saved head, with {saved.extra_repr()}, has another shape than {self}.")
+        certificate = None if state["certificate"] is None else self._parse_certificate(state["certificate"])
+        self._settings = saved.settings
+        self._install(certificate, evidence)
+
+    @classmethod
+    def _check_kind(cls, state: Mapping[str, Any]) -> None:
+        if state["kind"] != cls.kind:
+            raise CheckpointError(f"The saved head is an {state['kind']}, not an {cls.kind}. Load it as one.")
+
+    def _require_cutoffs(self) -> Cutoffs:
+        if self._cutoffs is None:
+            raise self._not_calibrated()
+        return self._cutoffs
+
+    def _not_calibrated(self) -> NotCalibratedError:
+        return NotCalibratedError(
+            f"This {self.kind} is not calibrated. Call calibrate, fit with NPCallback, or load a checkpoint. "
+            "During fit there is no threshold yet: validate on the scores, as with NPPower."
+        )
+
+    def _apply(self: HeadT, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> HeadT:
+        # Follow moves between devices and ignore casts. The certificate is the source, so even "meta" loses nothing.
+        self._device = fn(torch.empty(0, dtype=torch.uint8, device=self._device)).device
+        self._install(self._certificate, self._evidence)
+        return self
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        destination[prefix + STATE_KEY] = self.encode()
+
+    def _load_from_state_dict(
+        self,
+        state_dict: Mapping[str, Any],
+        prefix: str,
+        local_metadata: Any,
+        strict: bool,
+        missing_keys: list[str],
+        unexpected_keys: list[str],
+        error_msgs: list[str],
+    ) -> None:
+        key = prefix + STATE_KEY
+        unexpected_keys.extend(name for name in state_dict if name.startswith(prefix) and name != key)
+        if key not in state_dict:
+            missing_keys.append(key)
+            self._install(None)  # the weights around it were just replaced
+        elif not torch.equal(state_dict[key].cpu(), self.encode()):
+            self._restore(decode_state(state_dict[key]))

@@ -1,0 +1,109 @@
+"""The stored formats: a head's state, and the record that checkpoints carry. All of it loads with `weights_only`."""
+
+import json
+import os
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import IO, Any
+
+import torch
+from torch import Tensor
+
+from np_torch.errors import CheckpointError
+
+FORMAT = 1
+RECORD_KEY = "np_torch"
+
+Source = str | os.PathLike[str] | IO[bytes]
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """Held-out scores with all that is needed to rank them again at another α or δ."""
+
+    scores: Tensor
+    labels: Tensor
+    precision: str
+    grouped: bool
+    coin: float
+    """A uniform draw, for the randomised rank."""
+
+
+def encode_state(state: Mapping[str, Any]) -> Tensor:
+    """Return JSON as bytes with a checksum: no cast rounds them, and every device and tensor format takes them."""
+    text = json.dumps({"format": FORMAT, **state}, allow_nan=False).encode()
+    return torch.frombuffer(bytearray(text + b"%08x" % zlib.crc32(text)), dtype=torch.uint8).clone()
+
+
+def decode_state(encoded: Tensor) -> dict[str, Any]:
+    data = bytes(encoded.detach().cpu().to(torch.uint8).flatten().tolist())
+    text, checksum = data[:-8], data[-8:]
+    if not text or checksum != b"%08x" % zlib.crc32(text):
+        raise CheckpointError(
+            "The head's saved state is damaged, as happens when state dicts are averaged. "
+            "New weights need a new calibration."
+        )
+    state: dict[str, Any] = json.loads(text)
+    check_format(state.get("format"), "The head's saved state")
+    return state
+
+
+def check_format(version: object, what: str) -> None:
+    if not isinstance(version, int) or version < 1:
+        raise CheckpointError(f"{what} has no valid np_torch format version; got {version!r}.")
+    if version > FORMAT:
+        raise CheckpointError(
+            f"{what} has np_torch format {version}, and this release reads up to {FORMAT}. Upgrade np_torch."
+        )
+
+
+def load_checkpoint(path: Source) -> dict[str, Any]:
+    """Read a checkpoint onto the CPU without running code from it."""
+    try:
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+    except (FileNotFoundError, IsADirectoryError, PermissionError):
+        raise
+    except Exception as error:  # a damaged file fails in whichever way its bytes lead the unpickler
+        if "Unsupported global" in str(error):
+            raise CheckpointError(
+                f"{path} holds Python objects besides tensors and plain values, so reading it could run code. "
+                "If you trust the file, allow their classes with torch.serialization.add_safe_globals."
+            ) from error
+        raise CheckpointError(f"{path} is truncated, damaged, or not a PyTorch checkpoint.") from error
+    if not isinstance(checkpoint, dict):
+        raise CheckpointError(f"{path} is not an np_torch checkpoint: it holds a {type(checkpoint).__name__}.")
+    return checkpoint
+
+
+def find_record(checkpoint: Mapping[str, Any], what: str) -> dict[str, Any] | None:
+    """Return the np_torch record of a checkpoint, if it has one."""
+    record: dict[str, Any] | None = checkpoint.get(RECORD_KEY)
+    if record is not None:
+        check_format(record.get("format") if isinstance(record, dict) else None, what)
+    return record
+
+
+def make_record(
+    head_state: Tensor,
+    evidence: Evidence | None = None,
+    *,
+    failure: str | None = None,
+    split: Mapping[str, Any] | None = None,
+) -> dict[str, Any]:
+    """Build the record. `failure` says why the head is not calibrated; `split` is what a resumed run needs."""
+    stored = None
+    if evidence is not None:
+        # float64 goes as its bits, so that the checkpoint can be mapped to a device without that type.
+        scores = evidence.scores.view(torch.int64) if evidence.scores.dtype == torch.float64 else evidence.scores
+        stored = {**vars(evidence), "scores": scores}
+    return {"format": FORMAT, "head": head_state, "evidence": stored, "failure": failure, "split": split}
+
+
+def read_evidence(record: Mapping[str, Any]) -> Evidence | None:
+    stored = record["evidence"]
+    if stored is None:
+        return None
+    scores = stored["scores"].cpu()
+    scores = scores.view(torch.float64) if scores.dtype == torch.int64 else scores
+    return Evidence(**{**stored, "scores": scores, "labels": stored["labels"].cpu()})

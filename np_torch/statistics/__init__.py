@@ -1,0 +1,1 @@
+"""The formulas, on NumPy and SciPy alone."""

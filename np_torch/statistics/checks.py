@@ -1,0 +1,67 @@
+"""Argument checks shared by every layer."""
+
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+def check_probability(name: str, value: object) -> float:
+    """Return `value` as a plain float strictly between 0 and 1."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number between 0 and 1, such as 0.05; got {value!r}.")
+    if not 0 < float(value) < 1:
+        raise ValueError(f"{name} must lie strictly between 0 and 1 (5% is 0.05); got {value}.")
+    return float(value)
+
+
+def check_count(name: str, value: object, minimum: int = 0) -> int:
+    """Return `value` as a plain int of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be a whole number; got {value!r}.")
+    if int(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}; got {value}.")
+    return int(value)
+
+
+def check_protected_class(value: object) -> int:
+    """Return the protected class of a binary problem as 0 or 1."""
+    if not isinstance(value, Integral):
+        raise TypeError(f"protected_class must be the label 0 or 1; got {value!r}.")
+    if value not in (0, 1):
+        raise ValueError(f"protected_class must be the label 0 or 1; got {value}.")
+    return int(value)
+
+
+def to_numpy(values: Any) -> NDArray[Any]:
+    """Return a list, array or tensor as an array, without importing torch."""
+    if hasattr(values, "detach"):
+        values = values.detach().cpu()
+        if values.is_floating_point() and values.element_size() < 4:
+            values = values.float()  # NumPy has no bfloat16
+    return np.asarray(values)
+
+
+def check_labels(labels: Any, classes: int = 2) -> NDArray[np.int64]:
+    """Return `(N,)` or `(N, 1)` labels, given as ints, bools or whole floats, as int64 of shape `(N,)`."""
+    values = to_numpy(labels)
+    allowed = "0 or 1" if classes == 2 else f"whole numbers from 0 to {classes - 1}"
+    if values.dtype.kind not in "biuf":
+        raise TypeError(f"Labels must be {allowed}; got values of type {values.dtype}. Map them to numbers.")
+    if values.ndim == 2 and values.shape[1] == 1:
+        values = values[:, 0]
+    if values.ndim != 1:
+        raise ValueError(
+            f"Labels must have shape (N,) or (N, 1); got {values.shape}. For one-hot labels, take the argmax."
+        )
+    known = (values >= 0) & (values < classes)
+    if values.dtype.kind == "f":
+        known &= values == np.floor(values)
+    if not known.all():
+        row = int(np.argmin(known))
+        raise ValueError(
+            f"Labels must be {allowed}; row {row} has {values[row]}. "
+            "Soft labels and other values name no class: map each row to its true class."
+        )
+    return values.astype(np.int64, copy=False)

@@ -1,0 +1,114 @@
+"""Which order statistic of n held-out scores bounds the type I error (Tong, Feng and Li, Proposition 1)."""
+
+import math
+from decimal import ROUND_CEILING, Context, Decimal
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import special
+
+from np_torch.errors import TooFewRowsError
+from np_torch.statistics.checks import check_count, check_probability
+from np_torch.statistics.intervals import binomial_cdf, upper_bound
+
+
+def violation_rate(k: int, n: int, alpha: float) -> float:
+    """Bound the chance that `score > T(k)` has a type I error above `alpha`. Ranks count from 1.
+
+    >>> round(violation_rate(59, 59, 0.05), 4)
+    0.0485
+    """
+    k, n = _check_rank(k, n)
+    return float(binomial_cdf(n - k, n, check_probability("alpha", alpha)))
+
+
+def rank_threshold(n: int, alpha: float = 0.05, delta: float = 0.05) -> int:
+    """Return the least rank whose violation rate is at most `delta`, or raise `TooFewRowsError`.
+
+    >>> rank_threshold(1000)
+    962
+    """
+    n, alpha, delta = check_count("n", n), check_probability("alpha", alpha), check_probability("delta", delta)
+    rank = int(least_ranks(n, [alpha], delta)[0])
+    if rank > n:
+        raise too_few_rows(n, alpha, delta)
+    return rank
+
+
+def least_ranks(n: int, alphas: ArrayLike, delta: float) -> NDArray[np.int64]:
+    """Return `rank_threshold` at each of `alphas`, with n + 1 where n is too small. Arguments are not checked."""
+    levels = np.asarray(alphas, dtype=np.float64)
+    # The Cornish-Fisher quantile lands within a step or two of the number of scores allowed above the threshold.
+    z = special.ndtri(delta)
+    guess = n * levels + z * np.sqrt(n * levels * (1 - levels)) + (z * z - 1) * (1 - 2 * levels) / 6 - 0.5
+    allowed: NDArray[np.int64] = np.clip(np.floor(guess), -1, n - 1).astype(np.int64)
+
+    moving: NDArray[Any] = np.arange(len(levels))
+    while len(moving := moving[binomial_cdf(allowed[moving] + 1, n, levels[moving]) <= delta]):
+        allowed[moving] += 1
+    moving = np.arange(len(levels))
+    while len(moving := moving[binomial_cdf(allowed[moving], n, levels[moving]) > delta]):
+        allowed[moving] -= 1
+    return n - allowed
+
+
+def min_sample_size(alpha: float = 0.05, delta: float = 0.05) -> int:
+    """Return the fewest held-out rows for which a rank exists: ⌈log δ / log(1 − α)⌉.
+
+    >>> min_sample_size(0.05, 0.05), min_sample_size(0.1, 0.05)
+    (59, 29)
+    """
+    alpha, delta = check_probability("alpha", alpha), check_probability("delta", delta)
+    size = math.ceil(math.log(delta) / math.log1p(-alpha))
+    # The quotient can round across a whole number; `rank_threshold` must agree with the answer.
+    return next((n for n in (size - 1, size) if binomial_cdf(0, n, alpha) <= delta), size + 1)
+
+
+def type1_bound(k: int, n: int, delta: float = 0.05) -> float:
+    """Return the least α that rank `k` of `n` keeps with probability 1 − `delta`.
+
+    >>> round(type1_bound(59, 59), 4)
+    0.0495
+    """
+    k, n = _check_rank(k, n)
+    delta = check_probability("delta", delta)
+    bound = float(upper_bound(n - k, n, delta))
+    # Round outwards, so that asking for this α gives rank k back.
+    step = math.ulp(bound)
+    while bound < 1 and binomial_cdf(n - k, n, bound) > delta:
+        bound, step = min(bound + step, 1.0), 4 * step
+    return bound
+
+
+def randomized_rank(n: int, alpha: float, delta: float, coin: float) -> tuple[int, float]:
+    """Return a rank chosen by a uniform `coin`, and its violation rate over the data and the coin."""
+    rank = rank_threshold(n, alpha, delta)
+    cautious = violation_rate(rank, n, alpha)
+    if rank == 1:
+        return rank, cautious
+    chance = (delta - cautious) / (violation_rate(rank - 1, n, alpha) - cautious)
+    return rank - (coin < chance), delta
+
+
+def too_few_rows(n: int, alpha: float, delta: float, rows: str = "held-out rows of the protected class") -> Exception:
+    """Build the error that says how many `rows` are needed, and what the `n` at hand would support."""
+    message = f"alpha={alpha:g} and delta={delta:g} need at least {min_sample_size(alpha, delta)} {rows}; got {n}."
+    if n > 0:
+        supported = {"alpha": round_up(type1_bound(n, n, delta)), "delta": round_up(violation_rate(n, n, alpha))}
+        options = [f"{name}={value:g}" for name, value in supported.items() if value < 1]
+        if options:
+            message += f" Add rows, or use {' or '.join(options)}, which {n} would support."
+    return TooFewRowsError(message)
+
+
+def round_up(value: float, digits: int = 3) -> float:
+    """Round up to significant `digits`, so that a printed bound is still a bound."""
+    return float(Context(prec=digits, rounding=ROUND_CEILING).plus(Decimal(repr(float(value)))))
+
+
+def _check_rank(k: int, n: int) -> tuple[int, int]:
+    k, n = check_count("k", k, 1), check_count("n", n, 1)
+    if k > n:
+        raise ValueError(f"k must be a rank from 1 to n={n}; got {k}.")
+    return k, n

@@ -1,0 +1,91 @@
+"""How many protected rows to hold out."""
+
+import math
+from bisect import bisect_left
+from fractions import Fraction
+from numbers import Integral, Real
+
+from scipy import special
+
+from np_torch.errors import TooFewRowsError
+from np_torch.statistics.checks import check_count, check_probability
+from np_torch.statistics.intervals import binomial_cdf
+from np_torch.statistics.ranks import min_sample_size, rank_threshold, too_few_rows
+
+Holdout = str | int | float
+
+# Set from benchmarks/holdout.py.
+HOLDOUT_SCALE = 2.3
+
+
+def holdout_size(available: int, alpha: float = 0.05, delta: float = 0.05) -> int:
+    """Return how many of the `available` protected rows `holdout="auto"` holds out.
+
+    That is about half of a small class and a shrinking share of a large one, at a size where the rank steps.
+
+    >>> holdout_size(170), holdout_size(250)
+    (93, 124)
+    """
+    available, least = check_count("available", available), min_sample_size(alpha, delta)
+    if available < least:
+        raise too_few_rows(available, alpha, delta, "rows of the protected class")
+    target = max(least, min(available / 2, HOLDOUT_SCALE * available ** (2 / 3) * alpha ** (-1 / 3)))
+    allowed = int(target) - rank_threshold(int(target), alpha, delta)
+    below, above = step_size(allowed, alpha, delta), step_size(allowed + 1, alpha, delta)
+    return above if above - target < target - below and above < available else below
+
+
+def step_size(allowed: int, alpha: float, delta: float) -> int:
+    """Return the fewest held-out rows of which `allowed` may lie above the threshold.
+
+    >>> [step_size(allowed, 0.05, 0.05) for allowed in range(4)]
+    [59, 93, 124, 153]
+    """
+
+    def suffices(n: int) -> bool:
+        return bool(binomial_cdf(allowed, n, alpha) <= delta)
+
+    # Start from the Poisson limit, with the binomial's smaller spread.
+    spread = special.gammainccinv(allowed + 1, delta) - (allowed + 1)
+    guess = round((allowed + 1 + spread * math.sqrt(1 - alpha)) / alpha)
+    low, high, reach = guess - 1, guess + 1, 2
+    while suffices(low) or not suffices(high):
+        low, high, reach = low - reach, high + reach, 4 * reach
+    return low + bisect_left(range(low, high), True, key=suffices)
+
+
+def check_holdout(holdout: object) -> Holdout:
+    """Return `holdout` as "auto", a plain int or a plain float."""
+    message = f'holdout must be "auto", a fraction such as 0.5, or a number of rows; got {holdout!r}.'
+    if isinstance(holdout, str):
+        if holdout != "auto":
+            raise ValueError(message)
+        return holdout
+    if isinstance(holdout, bool) or not isinstance(holdout, Real):
+        raise TypeError(message)
+    if isinstance(holdout, Integral):
+        return check_count("holdout", holdout, 1)
+    return check_probability("holdout, as a fraction,", holdout)
+
+
+def share_of(share: float, total: int) -> int:
+    """Round a share of `total` up, reading it as the decimal it was typed as: 0.07 of 100 is 7, not 8."""
+    return math.ceil(Fraction(repr(share)) * total)
+
+
+def resolve_holdout(holdout: Holdout, available: int, alpha: float, delta: float, rows: str) -> int:
+    """Turn `holdout` into a count that supports α and δ and leaves some of the `rows` to train on."""
+    least = min_sample_size(alpha, delta)
+    if available <= least:
+        error = too_few_rows(max(available - 1, 0), alpha, delta, f"held-out {rows}")
+        raise TooFewRowsError(f"The data has {available} {rows}, and training needs at least one. {error}")
+    if isinstance(holdout, str):
+        return holdout_size(available, alpha, delta)
+    size = holdout if isinstance(holdout, int) else share_of(holdout, available)
+    advice = f'Use holdout="auto", or a count from {least} to {available - 1}.'
+    if size >= available:
+        raise ValueError(f"holdout={holdout} leaves none of the {available} {rows} to train on. {advice}")
+    if size < least:
+        error = too_few_rows(size, alpha, delta, f"held-out {rows}")
+        raise TooFewRowsError(f"holdout={holdout} takes {size} of the {available} {rows}. {error} {advice}")
+    return size
