@@ -1,0 +1,32 @@
+"""The flags that the commands without a Trainer share."""
+
+import argparse
+
+
+def command_parser(command: str, description: str, example: str) -> argparse.ArgumentParser:
+    return argparse.ArgumentParser(
+        prog=f"np-torch {command}",
+        description=description,
+        epilog=f"example:\n  np-torch {command} {example}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,  # or a flag added later would break a user's script
+    )
+
+
+def probability(text: str) -> float:
+    """An argparse type."""
+    try:
+        if 0 < float(text) < 1:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"must be a number strictly between 0 and 1 (5% is 0.05); got {text!r}")
+
+
+def add_levels(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--alpha", type=probability, default=0.05, help="the bound on the protected class's error (default: 0.05)"
+    )
+    parser.add_argument(
+        "--delta", type=probability, default=0.05, help="the chance that the bound may fail (default: 0.05)"
+    )

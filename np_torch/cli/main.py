@@ -1,0 +1,89 @@
+"""Pick the command, import only what it needs, and turn a user's mistake into a short message."""
+
+import argparse
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from importlib.util import find_spec
+from typing import NoReturn
+
+from np_torch import __version__
+from np_torch.cli.output import warn
+from np_torch.errors import NotCalibratedError
+
+LIGHTNING_COMMANDS = {
+    "fit": "train a network on a table and certify its threshold",
+    "validate": "measure a checkpoint on the validation rows",
+    "test": "measure a checkpoint's errors on the test rows, or on a new labelled table",
+    "predict": "label the rows of a table with a checkpoint",
+}
+LIGHT_COMMANDS = {
+    "plan": "say how many protected rows are needed, and what more of them buy",
+    "calibrate": "certify a threshold for the scores of any model",
+    "band": "bound and compare the power of models, from their scores",
+    "audit": "check a certificate against fresh labelled scores",
+}
+TABLE_PACKAGES = ("pyarrow", "openpyxl")
+TRAINING_PACKAGES = ("jsonargparse", "docstring_parser", "typeshed_client", "matplotlib", "sklearn")
+MISTAKES = (ValueError, TypeError, OSError, NotCalibratedError)
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    arguments = list(sys.argv[1:] if argv is None else argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a label may hold letters that the console lacks
+    command = _parser().parse_args(arguments[:1] or ["--help"]).command
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: warn(str(message))
+            _require_extra(command)
+            if command in LIGHT_COMMANDS:
+                import_module(f"np_torch.cli.{command}").main(arguments[1:])
+            else:
+                import_module("np_torch.cli.lightning_cli").main(arguments)
+            sys.stdout.flush()
+    except KeyboardInterrupt:
+        sys.exit(130)
+    except BrokenPipeError:  # the reader has left, as `head` does
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(141)
+    except MISTAKES as error:
+        if os.environ.get("NP_TORCH_TRACEBACK"):
+            raise
+        named = isinstance(error, OSError) and error.filename and error.strerror
+        _fail(command, f"{error.filename}: {error.strerror}." if isinstance(error, OSError) and named else str(error))
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="np-torch",
+        description="Classifiers whose error on a protected class is at most alpha, with probability 1 - delta.",
+        epilog="example:\n  np-torch fit --data.source breast_cancer\n\nEach command has its own --help.",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"np-torch {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, summary in (LIGHTNING_COMMANDS | LIGHT_COMMANDS).items():
+        commands.add_parser(name, help=summary)
+    return parser
+
+
+def _require_extra(command: str) -> None:
+    needed = {"plan": (), "calibrate": TABLE_PACKAGES, "audit": TABLE_PACKAGES, "band": (*TABLE_PACKAGES, "matplotlib")}
+    missing = [name for name in needed.get(command, TABLE_PACKAGES + TRAINING_PACKAGES) if find_spec(name) is None]
+    if missing:
+        _fail(
+            command,
+            f"This command needs the cli extra ({', '.join(missing)} not found). In a clone of np_torch, run\n"
+            '  pip install ".[cli]"\n'
+            "or, with the repository's address,\n"
+            '  pip install "np-torch[cli] @ git+URL"',
+        )
+
+
+def _fail(command: str, message: str) -> NoReturn:
+    print(f"np-torch {command}: error: {message}", file=sys.stderr)
+    sys.exit(2)

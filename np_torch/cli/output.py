@@ -1,0 +1,55 @@
+"""What the commands write: files that are whole or absent, and remarks that stay out of the results."""
+
+import json
+import os
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+
+def note(message: str) -> None:
+    print(f"note: {message}", file=sys.stderr)
+
+
+def warn(message: str) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def listing(names: Sequence[str], most: int = 8) -> str:
+    """Quote a user's names for a message: briefly, and with control characters escaped."""
+    shown = ", ".join(repr(name if len(name) <= 60 else name[:57] + "...") for name in names[:most])
+    return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
+
+
+def json_text(data: Any) -> str:
+    return json.dumps(data, indent=2, allow_nan=False) + "\n"
+
+
+def check_output(path: str | Path, inputs: Iterable[str | Path] = ()) -> Path:
+    """Refuse, before any work is done, a path that cannot be written or is one of the `inputs`."""
+    path = Path(path)
+    if not path.parent.is_dir():
+        raise ValueError(f"Cannot write {path}: there is no folder {path.parent}.")
+    if path.exists() and not path.is_file():
+        raise ValueError(f"Cannot write {path}: it is a folder or a device. Name a file.")
+    if path.exists() and any(Path(source).exists() and path.samefile(source) for source in inputs):
+        raise ValueError(f"Cannot write {path}: it is also an input. Name another file.")
+    if not os.access(path.parent, os.W_OK):
+        raise ValueError(f"Cannot write {path}: the folder {path.parent} is read-only.")
+    return path
+
+
+@contextmanager
+def whole_file(path: str | Path) -> Iterator[Path]:
+    """Yield a scratch path of the same name. It replaces `path` only if the block ends without an error."""
+    name, target = Path(path).name, check_output(path).resolve()
+    with tempfile.TemporaryDirectory(prefix=".np-torch-", dir=target.parent) as folder:
+        scratch = Path(folder, name)
+        yield scratch
+        if target.exists():
+            shutil.copymode(target, scratch)
+        scratch.replace(target)

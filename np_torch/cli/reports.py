@@ -1,0 +1,75 @@
+"""Certificates and audits in plain words, with the user's own label names."""
+
+from collections.abc import Sequence
+
+from np_torch.statistics.audit import Audit
+from np_torch.statistics.certificate import Certificate, MulticlassCertificate
+from np_torch.statistics.ranks import round_up
+
+
+def percent(rate: float) -> str:
+    return f"{100 * rate:.12g}%"
+
+
+def describe_certificate(certificate: Certificate | MulticlassCertificate, names: Sequence[str]) -> str:
+    """Say what is guaranteed. `names` has one entry for each label, in the labels' order."""
+    if isinstance(certificate, Certificate):
+        lines, first = _binary_lines(certificate, names), certificate
+    else:
+        lines, first = _multiclass_lines(certificate, names), certificate.classes[0]
+    if first.grouped:
+        lines.append("Whole groups were held out: the rate is that of one random row from each new group.")
+    lines.append("It holds for new rows drawn like the held-out ones, if the model never learned from those.")
+    return "\n  ".join(["Guarantee" if certificate.proved else "Guarantee (not proved for the vote)", *lines])
+
+
+def describe_audit(audit: Audit, names: Sequence[str], title: str) -> str:
+    lines = [f"{title}, with exact {percent(audit.confidence)} intervals"]
+    quoted = [f"{names[rate.label]!r}:" for rate in audit.rates]
+    for name, rate in zip(quoted, audit.rates, strict=True):
+        bound = "" if rate.alpha is None else f"; the bound is {percent(rate.alpha)}"
+        lines.append(f"{name:<{max(map(len, quoted))}} {rate}{bound}")
+    lines.append(f"These rows {'CONTRADICT' if audit.contradicts else 'do not contradict'} the guarantee.")
+    return "\n  ".join(lines)
+
+
+def _binary_lines(certificate: Certificate, names: Sequence[str]) -> list[str]:
+    protected, other = names[certificate.protected_class], names[1 - certificate.protected_class]
+    side = "below" if certificate.protected_class else "above"
+    lines = [f"{_promise(certificate, protected)} are labelled {other!r}."]
+    if certificate.type2_bound is not None:
+        lines.append(
+            f"With probability at least {percent(1 - certificate.delta)}, at most "
+            f"{percent(round_up(certificate.type2_bound))} of {other!r} rows are labelled {protected!r} "
+            f"(from {certificate.type2_n:,} held-out rows)."
+        )
+    if certificate.members == 1:
+        lines.append(f"Rule: label a row {other!r} only if its score is {side} {certificate.threshold!r}.")
+    else:
+        lines.append(f"Rule: label a row {other!r} only if at least half of the {certificate.members} members do.")
+        lines.append("Each member's bound is proved; the vote's is supported by simulation only.")
+    return [*lines, _evidence(certificate, protected)]
+
+
+def _multiclass_lines(certificate: MulticlassCertificate, names: Sequence[str]) -> list[str]:
+    lines = []
+    for place, bounded in enumerate(certificate.classes):
+        name, rest = names[bounded.protected_class], certificate.priority[place + 1 :]
+        wrong = "anything else" if certificate.error == "any" else " or ".join(repr(names[label]) for label in rest)
+        lines += [f"{_promise(bounded, name)} are labelled {wrong}.", f"  {_evidence(bounded, name)}"]
+    return lines
+
+
+def _promise(certificate: Certificate, name: str) -> str:
+    return (
+        f"With probability at least {percent(1 - certificate.delta)}, "
+        f"at most {percent(certificate.alpha)} of {name!r} rows"
+    )
+
+
+def _evidence(certificate: Certificate, name: str) -> str:
+    return (
+        f"Evidence: {'randomised rank' if certificate.randomized else 'rank'} {certificate.rank:,} of "
+        f"{certificate.n:,} held-out {name!r} rows; the chance that the bound fails is at most "
+        f"{percent(round_up(certificate.violation_rate))}."
+    )

@@ -1,0 +1,91 @@
+"""Files of scores and labels, and the flags that describe them."""
+
+import argparse
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from np_torch.cli.labels import read_labels
+from np_torch.cli.output import warn
+from np_torch.cli.tables import ReadOptions, Table, read_table
+
+# Plenty to see a reversed score, at a cost that does not grow with the file.
+DIRECTION_SAMPLE = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class ScoreFile:
+    """Scores as the file has them, with labels numbered so that a higher score means label 1."""
+
+    source: str
+    scores: NDArray[np.float64]
+    labels: NDArray[np.int64]
+    protected_class: int
+    names: tuple[str, str]
+    """The user's names for labels 0 and 1."""
+
+
+def add_score_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that `load_scores` reads."""
+    parser.add_argument("--score", default="score", metavar="COLUMN", help="name or number (default: score)")
+    parser.add_argument("--label", default="label", metavar="COLUMN", help="name or number (default: label)")
+    parser.add_argument("--protected", required=True, metavar="VALUE", help="the label whose error is bounded")
+    parser.add_argument(
+        "--higher-is-protected",
+        action="store_true",
+        help="a higher score means the protected class (by default it means the other one)",
+    )
+    add_reading_arguments(parser)
+
+
+def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("only where the file is misread without them")
+    group.add_argument("--encoding", help="such as cp1251 or shift_jis")
+    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
+    group.add_argument("--header", type=int, metavar="ROW", help="the header's row, counted from 1; 0 for none")
+    group.add_argument("--sheet", help="the sheet of a workbook (default: the first)")
+
+
+def reading_options(args: argparse.Namespace) -> ReadOptions:
+    return ReadOptions(args.encoding, args.decimal, args.header, args.sheet)
+
+
+def load_scores(path: str, args: argparse.Namespace) -> ScoreFile:
+    """Read one file as the flags of `add_score_arguments` say. Warn if its scores clearly run the other way."""
+    table = read_table(path, reading_options(args), expect=[args.score, args.label, args.protected])
+    score, label = table.find(args.score), table.find(args.label)
+    if score == label:
+        raise ValueError(f"--score and --label both name the column {table.names[score]!r} of {path}.")
+    scores = read_scores(table, score)
+    labels, found = read_labels(table, label, [args.protected])
+    protected, other = found[0], found[1] if found[1:] else f"not {found[0]}"
+    if args.higher_is_protected:
+        file = ScoreFile(path, scores, 1 - labels, 1, (other, protected))
+    else:
+        file = ScoreFile(path, scores, labels, 0, (protected, other))
+    if runs_backwards(file.scores, file.labels):
+        warn(
+            f"{path}: a higher score is taken to mean {file.names[1]!r}, but the {file.names[0]!r} rows clearly score "
+            f"higher. Nothing was flipped. If the model means it so, {'drop' if args.higher_is_protected else 'add'} "
+            "--higher-is-protected."
+        )
+    return file
+
+
+def read_scores(table: Table, column: int) -> NDArray[np.float64]:
+    scores = table.numbers(column)
+    table.refuse_missing(np.isnan(scores), column, "score")
+    return scores
+
+
+def runs_backwards(scores: NDArray[np.float64], labels: NDArray[np.int64]) -> bool:
+    """Whether label 0 outscores label 1 by more than three standard errors of the Mann-Whitney statistic."""
+    low, high = (
+        np.sort(own[:: len(own) // DIRECTION_SAMPLE + 1]) for own in (scores[labels == 0], scores[labels == 1])
+    )
+    if not len(low) or not len(high):
+        return False
+    area = (low.searchsorted(high, "left") + low.searchsorted(high, "right")).mean() / (2 * len(low))
+    return bool(area < 0.5 - 3 * math.sqrt((len(low) + len(high) + 1) / (12 * len(low) * len(high))))
