@@ -1,0 +1,165 @@
+"""What the metrics share: a state that no batching, cast or split between processes can change."""
+
+import inspect
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torchmetrics import Metric
+
+from np_torch.metrics.bins import BinnedScores, count_rows, empty_counts
+from np_torch.metrics.rows import check_members, check_values, labelled_rows, sort_members
+from np_torch.statistics.band_bounds import Sample, require_both_classes
+from np_torch.statistics.checks import check_probability, check_protected_class
+
+# Processes can only exchange tensors of one dtype and rank, so each precision has flat lists of its own.
+PRECISIONS = {torch.float32: ("scores32", "labels32"), torch.float64: ("scores64", "labels64")}
+
+
+class ScoreAccumulator(Metric):
+    """Keeps every score with its label or, with `streaming`, counts them in bins."""
+
+    is_differentiable = False
+    full_state_update = False
+    plot_lower_bound = 0.0
+    plot_upper_bound = 1.0
+
+    narrowest: Tensor
+    widest: Tensor
+
+    def __init__(self, delta: float, protected_class: int, members: int | None, streaming: bool, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        if not isinstance(streaming, bool):
+            raise TypeError(f"streaming must be True or False; got {streaming!r}.")
+        self.delta = check_probability("delta", delta)
+        self.protected_class = check_protected_class(protected_class)
+        self.members = check_members(members)
+        self.streaming = streaming
+        self._in_forward = False
+        if streaming:
+            _require_one_member(self.members or 1)
+            self.add_state(self._counts_name, empty_counts(), dist_reduce_fx="sum")
+            return
+        for names in PRECISIONS.values():
+            for name in names:
+                self.add_state(name, [], dist_reduce_fx="cat")
+        self.add_state("narrowest", torch.tensor(torch.iinfo(torch.int64).max), dist_reduce_fx="min")
+        self.add_state("widest", torch.tensor(0), dist_reduce_fx="max")
+
+    def update(self, preds: Any, target: Any) -> None:
+        """Add a batch of scores and labels, shaped as for `np_roc`. Bad values on an accelerator raise in `compute`."""
+        scores, labels = self._rows(preds, target)
+        if scores.is_cpu:
+            check_values(scores, labels)
+            scores, labels = scores.to(self.device), labels.to(self.device)
+        if self.streaming:
+            if getattr(self, self._counts_name).is_inference() and not torch.is_inference_mode_enabled():
+                setattr(self, self._counts_name, getattr(self, self._counts_name).clone())  # reset during validation
+            count_rows(getattr(self, self._counts_name), scores[:, 0], labels, self.protected_class)
+        elif len(scores):
+            scores_name, labels_name = PRECISIONS[scores.dtype]
+            getattr(self, scores_name).append(scores.flatten().clone())  # the caller may write to its tensor again
+            getattr(self, labels_name).append(labels)
+            self.narrowest = self.narrowest.clamp(max=scores.shape[1])
+            self.widest = self.widest.clamp(min=scores.shape[1])
+
+    def forward(self, preds: Any, target: Any) -> Any:
+        """Add a batch, and return the result of that batch alone. A batch of one class has a lower bound of 0."""
+        check_values(*self._rows(preds, target))  # torchmetrics drops the rows so far if it fails halfway
+        self._in_forward = True
+        try:
+            return super().forward(preds, target)
+        finally:
+            self._in_forward = False
+
+    def sync(self, *args: Any, **kwargs: Any) -> None:
+        # For a process with no rows torchmetrics would send float32, whatever the others send.
+        if not self.streaming and not self._is_synced:
+            for precision, names in PRECISIONS.items():
+                for name, dtype in zip(names, (precision, torch.int8), strict=True):
+                    if not getattr(self, name):
+                        setattr(self, name, [torch.empty(0, dtype=dtype, device=self.device)])
+        super().sync(*args, **kwargs)
+
+    @contextmanager
+    def sync_context(self, *args: Any, **kwargs: Any) -> Iterator[None]:  # type: ignore[override]
+        with super().sync_context(*args, **kwargs):
+            try:
+                yield
+            except ValueError:
+                self.unsync(should_unsync=self._is_synced)  # else a refusal would leave the metric unusable
+                raise
+
+    def _samples(self) -> list[Sample]:
+        """Return the rows so far, member by member. A final result needs both classes."""
+        if self.streaming:
+            samples: list[Sample] = [BinnedScores(getattr(self, self._counts_name))]
+        else:
+            samples = sort_members(*self._kept_rows(), self.protected_class)
+        if not (samples[0].n_protected and samples[0].n_other) and self._is_final():
+            require_both_classes(samples[0], self.protected_class)
+        return samples
+
+    def _is_final(self) -> bool:
+        return not (self._in_forward or _in_trial_run())
+
+    def _rows(self, preds: Any, target: Any) -> tuple[Tensor, Tensor]:
+        scores, labels = labelled_rows(preds, target, self.members)
+        if self.streaming:
+            _require_one_member(scores.shape[1])
+        return scores, labels
+
+    def _kept_rows(self) -> tuple[Tensor, Tensor]:
+        scores, labels = (self._parts(names) for names in zip(*PRECISIONS.values(), strict=True))
+        if not labels:
+            return torch.empty(0, self.members or 1), torch.empty(0, dtype=torch.int8)
+        if self.narrowest != self.widest:
+            raise ValueError(
+                f"Every batch must hold the scores of the same members; got {int(self.narrowest)} in one and "
+                f"{int(self.widest)} in another. Use one metric for each model."
+            )
+        rows = torch.cat(scores).view(-1, int(self.widest)), torch.cat(labels)
+        check_values(*rows)
+        return rows
+
+    def _parts(self, names: Sequence[str]) -> list[Tensor]:
+        states = [getattr(self, name) for name in names]
+        return [part for state in states for part in ([state] if isinstance(state, Tensor) else state) if len(part)]
+
+    @property
+    def _counts_name(self) -> str:
+        # The bins depend on the protected class, and a MetricCollection may share states that have one name.
+        return f"counts_protecting_{self.protected_class}"
+
+    def _copy_state_dict(self) -> dict[str, Any]:
+        # Kept batches never change. Cloning them all, in every `forward`, would make an epoch take quadratic time.
+        return {name: list(state) if isinstance(state, list) else state for name, state in self.metric_state.items()}
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], exclude_state: Sequence[str] = "") -> nn.Module:  # type: ignore[override]
+        # Follow moves between devices, and ignore casts.
+        device = fn(torch.empty(0, dtype=torch.uint8, device=self.device)).device
+        return super()._apply(lambda state: state.to(device), exclude_state)
+
+
+def _require_one_member(members: int) -> None:
+    if members > 1:
+        raise ValueError(
+            f"streaming=True counts the scores of one member; got {members}. "
+            "Use one metric for each, and NPROCBand.average on their bands."
+        )
+
+
+def _in_trial_run() -> bool:
+    """Return whether the caller is a Trainer in its sanity check or a `fast_dev_run`, which see only the first rows.
+
+    Lightning calls `compute` there just as after a whole epoch, and tells a metric nothing: only the stack shows it.
+    """
+    frame = inspect.currentframe()
+    while frame is not None:
+        caller: Any = frame.f_locals.get("self") if frame.f_code.co_name in ("fit", "validate", "test") else None
+        if hasattr(type(caller), "sanity_checking"):
+            return bool(caller.sanity_checking or caller.fast_dev_run)
+        frame = frame.f_back
+    return False

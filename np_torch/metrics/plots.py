@@ -1,0 +1,173 @@
+"""Draw bands with matplotlib, which is imported only when a picture is asked for."""
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from np_torch.statistics.band import NPROCBand
+from np_torch.statistics.band_bounds import SortedScores, default_alphas, require_both_classes
+from np_torch.statistics.band_roc import average_roc
+from np_torch.statistics.checks import check_probability, to_numpy
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+
+# Okabe and Ito's colours for colour-blind readers. Dashes tell the bands apart a second time.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+DASHES = ((), (5, 1.5), (5, 1.5, 1, 1.5), (2, 1), (9, 2), (5, 1.5, 1, 1.5, 1, 1.5))
+BAR_HEIGHT = 0.035
+
+Folds = Iterable[tuple[Any, Any]]
+Legend = list[tuple["Artist | tuple[Artist, ...]", str]]
+
+
+def plot_bands(
+    bands: NPROCBand | Iterable[NPROCBand] | Mapping[str, NPROCBand],
+    *,
+    ax: "Axes | None" = None,
+    alpha: float | None = None,
+    log_alpha: bool = False,
+    dominance: bool = True,
+    roc_cv: Folds | Mapping[str, Folds] | None = None,
+) -> "Axes":
+    """Draw one band, a list, or a dict of them by name, and return the axes.
+
+    `alpha` marks a chosen level. Under several bands, a bar shows where each lies wholly above all the others, unless
+    `dominance` is False. `roc_cv` overlays the vertically averaged ROC curve of cross-validation folds, each a pair
+    `(scores, labels)`: a list of them for one band, or a dict of such lists under the bands' names.
+    """
+    named = _name_bands(bands)
+    alpha = None if alpha is None else check_probability("alpha", alpha)
+    leads = _leads(named) if dominance and len(named) > 1 else {}
+    curves = _roc_curves(named, roc_cv)
+    ax = _new_axes() if ax is None else ax
+
+    legend: Legend = []
+    for place, (name, band) in enumerate(named.items()):
+        colour, dashes = style(place)
+        legend.append((_draw_band(ax, band, colour, dashes), name))
+        if name in curves:
+            (line,) = ax.plot(default_alphas(), curves[name], color=colour, linestyle=(0, (0.1, 1.8)), linewidth=2.2)
+            line.set_dash_capstyle("round")
+            legend.append((line, f"{name}: cross-validated ROC"))
+        if alpha is not None:
+            ax.plot([alpha] * 2, band.at(alpha)[:2], "o", color=colour, markersize=5, markeredgecolor="white", zorder=4)
+    bottom = _draw_leads(ax, leads, legend)
+    if alpha is not None:
+        legend.append((ax.axvline(alpha, color="0.25", linewidth=0.9), f"α = {alpha:g}"))
+    _draw_frame(ax, list(named.values()), bottom, alpha, log_alpha)
+    handles, labels = zip(*legend, strict=True)
+    _draw_legend(ax, handles, labels, log_alpha, -bottom / (1 - bottom))
+    return ax
+
+
+def style(place: int) -> tuple[str, tuple[float, ...]]:
+    """Return the colour and dash pattern of the band at `place`."""
+    return COLOURS[place % len(COLOURS)], DASHES[place % len(DASHES)]
+
+
+def _new_axes() -> "Axes":
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib, which is optional: pip install matplotlib") from error
+    return pyplot.subplots(figsize=(6.4, 4.8), layout="constrained")[1]
+
+
+def _name_bands(bands: Any) -> dict[str, NPROCBand]:
+    if isinstance(bands, Mapping):
+        named = {str(name): band for name, band in bands.items()}
+    else:
+        listed = list(bands) if isinstance(bands, Iterable) else [bands]
+        named = {f"Band {place}" if len(listed) > 1 else "NP-ROC band": band for place, band in enumerate(listed, 1)}
+    if not named:
+        raise ValueError("plot_bands needs at least one band; got none.")
+    for band in named.values():
+        if not isinstance(band, NPROCBand):
+            raise TypeError(f"plot_bands draws NPROCBand objects, as np_roc returns; got {type(band).__name__}.")
+    return named
+
+
+def _leads(named: Mapping[str, NPROCBand]) -> dict[str, list[tuple[float, float]]]:
+    return {name: band.dominates(*(named[rival] for rival in named if rival != name)) for name, band in named.items()}
+
+
+def _roc_curves(named: Mapping[str, NPROCBand], roc_cv: Folds | Mapping[str, Folds] | None) -> dict[str, Any]:
+    if roc_cv is None:
+        return {}
+    if not isinstance(roc_cv, Mapping):
+        if len(named) > 1:
+            raise ValueError(f"With several bands, roc_cv must be a dict of folds under their names, {list(named)}.")
+        roc_cv = dict.fromkeys(named, roc_cv)
+    curves = {}
+    for key, folds in roc_cv.items():
+        if (name := str(key)) not in named:
+            raise ValueError(f"roc_cv names {name!r}, but the bands are {list(named)}.")
+        samples = [_sort_fold(scores, labels, named[name].protected_class) for scores, labels in folds]
+        if not samples:
+            raise ValueError(f"roc_cv needs at least one (scores, labels) fold for {name!r}; got none.")
+        curves[name] = average_roc(samples, default_alphas())
+    return curves
+
+
+def _sort_fold(scores: Any, labels: Any, protected_class: int) -> SortedScores:
+    from np_torch.metrics.rows import check_values, labelled_rows  # the command line draws without torch
+
+    scores, labels = labelled_rows(scores, labels, members=1)
+    check_values(scores, labels)
+    sample = SortedScores(to_numpy(scores)[:, 0], to_numpy(labels), protected_class)
+    require_both_classes(sample, protected_class)
+    return sample
+
+
+def _draw_band(ax: "Axes", band: NPROCBand, colour: str, dashes: tuple[float, ...]) -> tuple["Artist", ...]:
+    edges, lower, upper = band.steps()
+    lower, upper = np.append(lower, lower[-1]), np.append(upper, upper[-1])
+    fill = ax.fill_between(edges, lower, upper, step="post", color=colour, alpha=0.2, linewidth=0)
+    lines = [
+        ax.plot(edges, curve, drawstyle="steps-post", color=colour, linestyle=(0, dashes), linewidth=width)[0]
+        for curve, width in ((lower, 1.5), (upper, 0.9))
+    ]
+    return fill, lines[0]
+
+
+def _draw_leads(ax: "Axes", leads: Mapping[str, list[tuple[float, float]]], legend: Legend) -> float:
+    """Draw a row of bars under the axis for each band that leads somewhere. Return the lowest height used."""
+    bottom = -0.01
+    for place, (name, ranges) in enumerate(leads.items()):
+        if ranges:
+            colour, hatch = style(place)[0], ("", "////", "xxxx", "....", "\\\\\\\\", "||||")[place % len(DASHES)]
+            bottom -= BAR_HEIGHT
+            spans, row = [(first, last - first) for first, last in ranges], (bottom, 0.75 * BAR_HEIGHT)
+            # The outline keeps a range of one α visible.
+            bars = ax.broken_barh(spans, row, color=colour, linewidth=0.8)
+            marks = ax.broken_barh(spans, row, facecolor="none", edgecolor="white", linewidth=0, hatch=hatch)
+            legend.append(((bars, marks), f"{name} is better"))
+    return bottom - 0.01
+
+
+def _draw_frame(ax: "Axes", bands: list[NPROCBand], bottom: float, alpha: float | None, log_alpha: bool) -> None:
+    if log_alpha:
+        # Left of the first α that any band's rows support, there is nothing to see.
+        first = min(band.alpha[band.lower > 0].min(initial=band.alpha.max()) for band in bands)
+        ax.set_xscale("log")
+        ax.set_xlim(min(first, alpha or 1) / 2, 1)
+    else:
+        ax.set_xlim(0, 1)
+    ax.set_ylim(bottom, 1.01)
+    ax.set_yticks(np.linspace(0, 1, 6))
+    deltas = ", ".join(f"{delta:g}" for delta in dict.fromkeys(band.delta for band in bands))
+    ax.set_xlabel(f"α, the bound on the type I error (δ = {deltas})")
+    ax.set_ylabel("Power, 1 − type II error")
+    ax.grid(color="0.9", linewidth=0.6)
+    ax.set_axisbelow(True)
+
+
+def _draw_legend(ax: "Axes", handles: Any, labels: Any, log_alpha: bool, floor: float) -> None:
+    location = "upper left" if log_alpha else "lower right"
+    # The labels are set afterwards: matplotlib hides those that start with "_", and reads "$" as mathematics.
+    box = ax.legend(handles, [""] * len(labels), loc=location, bbox_to_anchor=(0, floor, 1, 1 - floor), handlelength=3)
+    for text, label in zip(box.get_texts(), labels, strict=True):
+        text.set(text=label, parse_math=False, usetex=False, fontsize="small")

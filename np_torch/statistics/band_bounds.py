@@ -1,0 +1,112 @@
+"""From held-out scores to a band (Tong, Feng and Li, S9 and S10, counting ties on the safe side)."""
+
+from collections.abc import Callable
+from typing import Any, Literal, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from np_torch.errors import TooFewRowsError
+from np_torch.statistics.band import Floats, NPROCBand, check_alphas
+from np_torch.statistics.intervals import lower_bound, upper_bound
+from np_torch.statistics.ranks import least_ranks, type1_bound
+from np_torch.statistics.selection import nan_scores
+
+Counts = NDArray[np.int64]
+Grid = Floats | Literal["ranks"]
+
+
+class Sample(Protocol):
+    """One split's held-out scores, negated where class 1 is protected, so that high means "not protected"."""
+
+    n_protected: int
+    n_other: int
+
+    def look_up(self, ranks: Counts) -> tuple[Floats, Counts]:
+        """Return the protected scores T(k) of `ranks`, and how many of the other class's scores are at most each.
+
+        Ranks run from 0 to n + 1, with T(0) = −∞ and T(n + 1) = +∞.
+        """
+
+
+class SortedScores:
+    """A `Sample` of `(N,)` floats in host memory, by one sort of each class."""
+
+    def __init__(self, scores: NDArray[Any], labels: NDArray[Any], protected_class: int) -> None:
+        protected = labels == protected_class
+        self.protected, self.other = scores.compress(protected), scores.compress(~protected)
+        self.n_protected, self.n_other = len(self.protected), len(self.other)
+        for values in (self.protected, self.other):
+            if protected_class:
+                np.negative(values, out=values)
+            values.sort()
+            if np.isnan(values[-1:]).any():  # NumPy orders NaN last
+                raise nan_scores(np.isnan(scores))
+
+    def look_up(self, ranks: Counts) -> tuple[Floats, Counts]:
+        values = np.where(ranks > 0, np.inf, -np.inf).astype(self.protected.dtype)
+        inside = (ranks > 0) & (ranks <= self.n_protected)
+        values[inside] = self.protected[ranks[inside] - 1]
+        return values.astype(np.float64), np.searchsorted(self.other, values, side="right")
+
+
+def default_alphas() -> Floats:
+    """Return steps of 0.001, after 20 steps a decade from 10⁻⁶. Each is the float that its decimal gives when typed."""
+    tail = [float(f"{value:.2g}") for value in np.logspace(-6, -3, 60, endpoint=False)]
+    return np.concatenate([tail, np.arange(1, 1000) / 1000])
+
+
+def check_grid(alphas: Any) -> Grid:
+    """Return the `alphas` argument of `np_roc` as an array, or as "ranks"."""
+    if not isinstance(alphas, str):
+        return default_alphas() if alphas is None else check_alphas(alphas)
+    if alphas != "ranks":
+        raise ValueError(f'alphas must be None, numbers between 0 and 1, or "ranks"; got {alphas!r}.')
+    return "ranks"
+
+
+def require_both_classes(sample: Sample, protected_class: int) -> None:
+    if not (sample.n_protected and sample.n_other):
+        raise TooFewRowsError(
+            f"A band needs rows of both classes; got {sample.n_protected} of class {protected_class} and "
+            f"{sample.n_other} of class {1 - protected_class}. Check the labels, and score rows of both classes."
+        )
+
+
+def band_of(samples: list[Sample], grid: Grid, delta: float, protected_class: int) -> NPROCBand:
+    """Return the average band of `samples`, which share their rows. Arguments are not checked.
+
+    Where a class has no rows, the lower bound is 0: true, and all that can be said.
+    """
+    n, m = samples[0].n_protected, samples[0].n_other
+    if isinstance(grid, str) and n:
+        # The paper's Figure 3A: each rank's own two bounds, at the least α that it keeps.
+        ranks = upper_ranks = np.arange(n, 0, -1)
+        alphas = np.array([type1_bound(rank, n, delta) for rank in ranks])
+    else:
+        alphas = default_alphas() if isinstance(grid, str) else grid.copy()
+        ranks = least_ranks(n, alphas, delta)
+        upper_ranks = ranks - 1
+
+    thresholds, missed = np.empty((len(samples), len(ranks))), np.empty((2, len(samples), len(ranks)), dtype=np.int64)
+    for place, sample in enumerate(samples):
+        thresholds[place], missed[0, place] = sample.look_up(ranks)
+        missed[1, place] = sample.look_up(upper_ranks)[1]
+    thresholds = (-thresholds if protected_class else thresholds) + 0.0  # the sign of a zero depends on row order
+    return NPROCBand(
+        alpha=alphas,
+        lower=_mean_power(upper_bound, missed[0], m, delta),
+        upper=_mean_power(lower_bound, missed[1], m, delta),
+        threshold=thresholds.T if len(samples) > 1 else thresholds[0],
+        delta=delta,
+        protected_class=protected_class,
+        n_protected=n,
+        n_other=m,
+    )
+
+
+def _mean_power(type2_bound: Callable[[Counts, int, float], Floats], missed: Counts, m: int, delta: float) -> Floats:
+    # Beta quantiles are the costly step, and many α values share a count.
+    counts, places = np.unique(missed.ravel(), return_inverse=True)
+    power: Floats = (1 - type2_bound(counts, m, delta))[places].reshape(missed.shape).mean(axis=0)
+    return power
