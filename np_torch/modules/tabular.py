@@ -1,0 +1,120 @@
+"""The default network for tables."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from np_torch.modules.scores import as_scores
+from np_torch.modules.tabular_inputs import CategoryEncoder, NumericEncoder
+from np_torch.statistics.checks import check_count, check_probability, to_numpy
+
+# A wide table gets fewer bins, down to none, so that the first layer stays small.
+MAX_RAMPS = 4096
+
+
+class TabularNetwork(nn.Module):
+    """A perceptron that takes a raw `(N, in_features)` table, with NaN for missing cells, and gives `(N, outputs)`.
+
+    Call `fit_inputs` on training rows first; `NPClassifier` does so itself.
+
+    Args:
+        outputs: 1 for two classes, else the number of classes.
+        in_features: The number of columns.
+        categorical: Positions of the columns that hold category codes: whole numbers below 2^24.
+        hidden: The widths of the hidden layers.
+        bins: Quantile bins for each numeric column.
+        max_categories: How many of a column's commonest codes are told apart. The rest are "unknown".
+        dropout: The share of hidden units dropped in training.
+        column_dropout: The share of cells dropped in training.
+    """
+
+    def __init__(
+        self,
+        outputs: int = 1,
+        *,
+        in_features: int,
+        categorical: Sequence[int] = (),
+        hidden: Sequence[int] = (64, 64),
+        bins: int = 4,
+        max_categories: int = 64,
+        dropout: float = 0.0,
+        column_dropout: float = 0.05,
+    ) -> None:
+        super().__init__()
+        self.outputs = check_count("outputs", outputs, 1)
+        self.in_features = check_count("in_features", in_features, 1)
+        self.categorical = _check_counts("categorical", categorical, 0)
+        self.hidden = _check_counts("hidden", hidden, 1)
+        self.bins = check_count("bins", bins)
+        self.max_categories = check_count("max_categories", max_categories, 1)
+        self.dropout = _check_share("dropout", dropout)
+        self.column_dropout = _check_share("column_dropout", column_dropout)
+        self.numeric = sorted(set(range(self.in_features)) - set(self.categorical))
+        if len(self.numeric) + len(self.categorical) != self.in_features:
+            raise ValueError(
+                f"categorical must list different columns from 0 to {self.in_features - 1}; got {self.categorical}."
+            )
+
+        bins = min(self.bins, MAX_RAMPS // max(len(self.numeric), 1))
+        self.numbers = NumericEncoder(len(self.numeric), bins) if self.numeric else None
+        self.categories = CategoryEncoder(self.categorical, self.max_categories) if self.categorical else None
+        widths = [len(self.numeric) * (2 + bins) + len(self.categorical) * (1 + self.max_categories), *self.hidden]
+        layers: list[nn.Module] = []
+        for before, after in pairwise(widths):
+            layers += [nn.Linear(before, after), nn.SiLU(), nn.Dropout(self.dropout)]
+        self.layers = nn.Sequential(*layers, nn.Linear(widths[-1], self.outputs))
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The constructor's arguments."""
+        names = ("outputs", "in_features", "categorical", "hidden", "bins", "max_categories", "dropout")
+        return {name: getattr(self, name) for name in (*names, "column_dropout")}
+
+    def forward(self, x: Tensor) -> Tensor:
+        self._check_shape(x)
+        x = x.to(next(self.layers.parameters()).dtype)
+        parts = []
+        if self.numbers is not None:
+            parts.append(self.numbers(x[:, self.numeric] if self.categorical else x))
+        if self.categories is not None:
+            parts.append(self.categories(x[:, self.categorical]))
+        if self.training and self.column_dropout:
+            parts = [part * nn.functional.dropout(torch.ones_like(part[:, :1]), self.column_dropout) for part in parts]
+        logits: Tensor = self.layers(torch.cat([part.flatten(1).to(x.dtype) for part in parts], dim=1))
+        return logits
+
+    @torch.no_grad()
+    def fit_inputs(self, x: Any) -> "TabularNetwork":
+        """Learn the scaling, the bins and the known codes. Pass training rows alone, never held-out ones."""
+        table = as_scores(x)
+        self._check_shape(table)
+        if not len(table):
+            raise ValueError("fit_inputs needs at least one training row; got none.")
+        rows = to_numpy(table)
+        if self.categories is not None:  # first, since it is the one that can refuse
+            self.categories.fit(rows[:, self.categorical].astype(np.float64))
+        if self.numbers is not None:
+            self.numbers.fit(rows[:, self.numeric].astype(np.float64))
+        return self
+
+    def _check_shape(self, x: Tensor) -> None:
+        if not isinstance(x, Tensor):
+            raise TypeError(f"The table must be a tensor; got {type(x).__name__}. Convert it with torch.as_tensor.")
+        if x.ndim != 2 or x.shape[1] != self.in_features:
+            raise ValueError(
+                f"The table must have shape (N, {self.in_features}), as in_features says; got {tuple(x.shape)}."
+            )
+
+
+def _check_counts(name: str, values: Any, minimum: int) -> list[int]:
+    if np.ndim(values) != 1:
+        raise TypeError(f"{name} must be a list of whole numbers; got {values!r}.")
+    return [check_count(f"Each entry of {name}", value, minimum) for value in np.asarray(values).tolist()]
+
+
+def _check_share(name: str, value: float) -> float:
+    return 0.0 if value == 0 else check_probability(name, value)

@@ -1,0 +1,102 @@
+"""What `NPClassifier` checks and gathers before it trains."""
+
+import math
+from collections.abc import Iterable, Sized
+from numbers import Real
+from typing import Any
+
+import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import LearningRateFinder
+from torch import Tensor
+from torch.utils.data import IterableDataset
+
+from np_torch.errors import UnsafeSetupError
+from np_torch.modules.head import NPHead
+from np_torch.modules.multiclass import NPMulticlassHead
+
+COMBINATIONS = ("vote", "mean")
+SAMPLE_ROWS = 200_000
+
+
+def make_head(
+    alpha: float,
+    delta: float,
+    protected_class: int,
+    members: int,
+    combine: str,
+    randomize: bool,
+    alphas: Any,
+    priority: Any,
+    error: str,
+) -> NPHead | NPMulticlassHead:
+    """Build the head, refusing any argument that it would ignore."""
+    if combine not in COMBINATIONS:
+        raise ValueError(f"combine must be one of {COMBINATIONS}; got {combine!r}.")
+    voters = members if combine == "vote" else 1
+    if alphas is None:
+        if priority is not None or error != "lower_priority":
+            raise ValueError("priority and error are for several classes: give alphas too, or leave them out.")
+        return NPHead(alpha, delta, protected_class=protected_class, members=voters, randomize=randomize)
+    if (alpha, protected_class, randomize) != (0.05, 0, False):
+        raise ValueError(
+            "alpha, protected_class and randomize are for two classes. With alphas, leave them out and use priority."
+        )
+    if voters > 1:
+        raise ValueError(f'With alphas, {members} members cannot vote. Use combine="mean".')
+    return NPMulticlassHead(alphas, delta, priority=priority, error=error)
+
+
+def check_rate(name: str, value: object) -> float:
+    """Return a learning rate or weight decay as a plain float."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, such as 0.01; got {value!r}.")
+    if not 0 <= float(value) < math.inf:
+        raise ValueError(f"{name} must be finite and not negative; got {value}.")
+    return float(value)
+
+
+def check_members_stay_apart(trainer: Trainer) -> None:
+    """Refuse what steers all members by a figure of all: each one's held-out rows are in the others' losses."""
+    way_out = 'Or use combine="mean", where no member trains on a held-out row.'
+    if trainer.scaler is not None:
+        raise UnsafeSetupError(
+            f"precision={trainer.precision!r} scales all members' gradients together, so each member would be steered "
+            f'by its own held-out rows. Use "bf16-mixed". {way_out}'
+        )
+    for callback in trainer.callbacks:  # type: ignore[attr-defined]
+        if isinstance(callback, LearningRateFinder) or getattr(callback, "monitor", None) == "train_loss":
+            raise UnsafeSetupError(
+                f"{type(callback).__name__} chooses by the training loss of all members, which includes each member's "
+                f"held-out rows. Choose by val_loss or val_power. {way_out}"
+            )
+
+
+def split_batch(batch: Any) -> tuple[Any, Tensor]:
+    """Return a batch's inputs and its `(N,)` labels."""
+    if not (isinstance(batch, list | tuple) and len(batch) >= 2 and isinstance(batch[1], Tensor)):
+        raise TypeError(
+            f"NPClassifier needs batches of (inputs, labels); got a {type(batch).__name__} without labels in second "
+            "place. Change the dataset, or use NPCallback with a LightningModule of your own."
+        )
+    inputs, labels = batch[:2]
+    if labels.ndim == 0 or labels.shape[1:] not in ((), (1,)):
+        raise ValueError(
+            f"Labels must have shape (N,) or (N, 1); got {tuple(labels.shape)}. For one-hot labels, take the argmax."
+        )
+    return inputs, labels.reshape(-1)
+
+
+def sample_inputs(loader: Iterable[Any]) -> Tensor:
+    """Return up to `SAMPLE_ROWS` rows of inputs: evenly spaced over a dataset, or the first of a stream."""
+    dataset = getattr(loader, "dataset", None)
+    finite = isinstance(dataset, Sized) and not isinstance(dataset, IterableDataset)
+    stride = max(1, math.ceil(len(dataset) / SAMPLE_ROWS)) if finite else 1  # type: ignore[arg-type]
+    parts, seen = [], 0
+    for batch in loader:
+        inputs, _ = split_batch(batch)
+        parts.append(inputs[-seen % stride :: stride].clone())
+        seen += len(inputs)
+        if seen >= stride * SAMPLE_ROWS:
+            break
+    return torch.cat(parts)
