@@ -15,7 +15,7 @@ def read_labels(table: Table, column: int, protected: Sequence[str]) -> tuple[ND
 
     Also return the names, as the file spells them.
     """
-    values = table.complete_categories(column, "label")
+    values = table.labels(column)
     place = f"{table.source}, column {table.names[column]!r}"
     wanted = [value_key(name) for name in protected]
     if len(set(wanted)) < len(wanted):
@@ -39,7 +39,7 @@ def read_labels(table: Table, column: int, protected: Sequence[str]) -> tuple[ND
 
 def known_labels(table: Table, column: int, names: Sequence[str]) -> NDArray[np.int64]:
     """Number the labels by their place in `names`, which a model was trained with."""
-    values, keys = table.complete_categories(column, "label"), [value_key(name) for name in names]
+    values, keys = table.labels(column), [value_key(name) for name in names]
     for code, key in enumerate(values.keys):
         if key not in keys:
             row = int(np.argmax(values.codes == code))

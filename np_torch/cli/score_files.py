@@ -45,7 +45,7 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--encoding", help="such as cp1251 or shift_jis")
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     group.add_argument("--header", type=int, metavar="ROW", help="the header's row, counted from 1; 0 for none")
-    group.add_argument("--sheet", help="the sheet of a workbook (default: the first)")
+    group.add_argument("--sheet", help="the sheet of a workbook (default: the first with these columns)")
 
 
 def reading_options(args: argparse.Namespace) -> ReadOptions:
@@ -54,7 +54,7 @@ def reading_options(args: argparse.Namespace) -> ReadOptions:
 
 def load_scores(path: str, args: argparse.Namespace) -> ScoreFile:
     """Read one file as the flags of `add_score_arguments` say. Warn if its scores clearly run the other way."""
-    table = read_table(path, reading_options(args), expect=[args.score, args.label, args.protected])
+    table = read_table(path, reading_options(args), expect=[args.score, args.label], values=[args.protected])
     score, label = table.find(args.score), table.find(args.label)
     if score == label:
         raise ValueError(f"--score and --label both name the column {table.names[score]!r} of {path}.")

@@ -29,7 +29,7 @@ def _number_pattern(mark: str, thousands: str) -> str:
 THOUSANDS = {".": ",", ",": "."}
 PATTERNS = {mark: _number_pattern(mark, thousands) for mark, thousands in THOUSANDS.items()}
 _MATCHERS = {mark: re.compile(pattern).match for mark, pattern in PATTERNS.items()}
-_PLAIN_NUMBER = re.compile(r"[+-]?[0-9]{1,40}([.,]0*|\.[0-9]{1,40})?(e[+-]?[0-9]{1,2})?")
+_PLAIN_NUMBER = re.compile(r"[+-]?[0-9]{1,40}(,00?|\.|\.[0-9]{1,40})?(e[+-]?[0-9]{1,2})?")
 
 
 def fold(text: str) -> str:
@@ -43,7 +43,7 @@ def value_key(text: str) -> str:
     >>> [value_key(text) for text in (" Benign", "1.0", "1,0", "TRUE", "N/A")]
     ['benign', '1', '1', '1', '']
     """
-    key = fold(text)
+    key = re.sub("^'(?=[=+@-])", "", fold(text))  # the apostrophe that keeps a cell from being a formula
     if _PLAIN_NUMBER.fullmatch(key):
         return format(Decimal(key.replace(",", ".")).normalize(Context(prec=80)) or Decimal(0), "f")
     return "" if key in MISSING else TRUTH.get(key, key)

@@ -29,9 +29,11 @@ LONGEST_LINE = 1 << 24
 SAMPLE_CHARACTERS = 1 << 21
 
 
-def read_delimited(path: Path, options: ReadOptions, expect: Collection[str]) -> Iterator[Table]:
+def read_delimited(
+    path: Path, options: ReadOptions, expect: Collection[str], values: Collection[str]
+) -> Iterator[Table]:
     with path.open("rb") as raw:
-        encoding = find_encoding(raw.read(1 << 20), options.encoding, expect)
+        encoding = find_encoding(raw.read(1 << 20), options.encoding, [*values, *expect])
     csv.field_size_limit(LONGEST_LINE)
     try:
         with path.open(encoding=encoding, errors="surrogateescape" if "utf-8" in encoding else "strict") as file:

@@ -30,13 +30,15 @@ UNREAD_FORMATS = {
 }
 
 
-def read_table(path: str | Path, options: ReadOptions | None = None, *, expect: Collection[str] = ()) -> Table:
-    """Read a whole file. `expect` holds words that it probably has, which help to find its header and code page."""
-    return concatenate(list(read_chunks(path, options, expect=expect)))
+def read_table(
+    path: str | Path, options: ReadOptions | None = None, *, expect: Collection[str] = (), values: Collection[str] = ()
+) -> Table:
+    """Read a whole file. The column names to `expect` help to find its header; they and `values`, its code page."""
+    return concatenate(list(read_chunks(path, options, expect=expect, values=values)))
 
 
 def read_chunks(
-    path: str | Path, options: ReadOptions | None = None, *, expect: Collection[str] = ()
+    path: str | Path, options: ReadOptions | None = None, *, expect: Collection[str] = (), values: Collection[str] = ()
 ) -> Iterator[Table]:
     """Read a file in chunks of bounded size, of which there is at least one."""
     path, options = Path(path), options or ReadOptions()
@@ -57,7 +59,7 @@ def read_chunks(
     elif start.startswith(b"PK\3\4"):
         chunks = _without_empty_rows(_read_workbook(path, options, expect))
     else:
-        chunks = _without_empty_rows(read_delimited(path, options, expect))
+        chunks = _without_empty_rows(read_delimited(path, options, expect, values))
     if (first := next(chunks, None)) is None:
         raise ValueError(f"{path} has no rows of data.")
     yield first
@@ -139,8 +141,9 @@ def _read_workbook(path: Path, options: ReadOptions, expect: Collection[str]) ->
         with _reading(path, "an xlsx workbook"):
             workbook = openpyxl.load_workbook(file, read_only=True, data_only=True)
         with closing(workbook):
-            sheet = _choose_sheet(path, workbook.worksheets, options)
-            sheet.reset_dimensions()  # some programs store wrong ones
+            for sheet in workbook.worksheets:
+                sheet.reset_dimensions()  # some programs store wrong ones
+            sheet = _choose_sheet(path, workbook.worksheets, options, expect)
             rows = ([_cell_text(value, options.decimal) for value in row] for row in sheet.iter_rows(values_only=True))
             with _reading(path, "an xlsx workbook"):
                 sample = list(islice(rows, SAMPLE_ROWS))
@@ -159,20 +162,22 @@ def _read_workbook(path: Path, options: ReadOptions, expect: Collection[str]) ->
                 number += len(block)
 
 
-def _choose_sheet(path: Path, sheets: list[Any], options: ReadOptions) -> Any:
+def _choose_sheet(path: Path, sheets: list[Any], options: ReadOptions, expect: Collection[str]) -> Any:
     name, titles = options.sheet, [sheet.title for sheet in sheets]
     if name is not None:
         for sheet in sheets:
             if fold(sheet.title) == fold(name):
                 return sheet
         raise ValueError(f"{path} has no sheet {name!r}. Its sheets are {listing(titles)}.")
+    wanted = set(map(fold, expect))
     with _reading(path, "an xlsx workbook"):
-        filled = [sheet for sheet in sheets if sheet.sheet_state == "visible" and any(map(any, sheet.values))]
+        tops = {sheet: list(islice(sheet.values, 30)) for sheet in sheets if sheet.sheet_state == "visible"}
+    words = {sheet: {fold(_cell_text(cell, None)) for row in top for cell in row} - {""} for sheet, top in tops.items()}
+    filled = [sheet for sheet in words if words[sheet]]
+    chosen = max(filled or sheets, key=lambda sheet: len(wanted & words.get(sheet, set())))
     if len(filled) > 1:
-        note(
-            f"{path}: reading the sheet {filled[0].title!r}, of {listing(titles)}. {options.prefix}sheet picks another."
-        )
-    return (filled or sheets)[0]
+        note(f"{path}: reading the sheet {chosen.title!r}, of {listing(titles)}. {options.prefix}sheet picks another.")
+    return chosen
 
 
 def _cell_text(value: object, decimal: str | None) -> str:

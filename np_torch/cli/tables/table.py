@@ -13,6 +13,8 @@ from numpy.typing import NDArray
 from np_torch.cli.output import listing
 from np_torch.cli.tables.cells import Cells, as_text, clean_numbers, fold, numbers_with, plain_numbers, value_key
 
+MOST_LABELS = 1000
+
 
 @dataclass(frozen=True)
 class ReadOptions:
@@ -74,7 +76,7 @@ class Table:
             raise ValueError(f"{self.source} has no column {name!r}. Its columns are {listing(self.names, 12)}.")
         raise ValueError(
             f"{self.source} has no column {name!r}, and seems to have no header. "
-            f"Name a column by its number, 1 to {len(self.names)}, or give the header's row as {self.options.prefix}header."
+            f"Use a column's number, 1 to {len(self.names)}, or give the header's row as {self.options.prefix}header."
         )
 
     def where(self, row: int, column: int) -> str:
@@ -140,6 +142,14 @@ class Table:
         for spelling in np.argsort(-np.bincount(codes), kind="stable")[::-1]:
             names[merged[spelling]] = spellings[spelling]
         return Categories(merged[codes], list(places), names)
+
+    def labels(self, column: int) -> Categories:
+        if len(pc.unique(self.text(column).slice(0, 10 * MOST_LABELS))) > MOST_LABELS:
+            raise ValueError(
+                f"{self.source}, column {self.names[column]!r} has over {MOST_LABELS:,} different values, "
+                "so it does not hold labels."
+            )
+        return self.complete_categories(column, "label")
 
     def complete_categories(self, column: int, what: str) -> Categories:
         """Return the categories of a column in which every row needs one, such as its label."""
