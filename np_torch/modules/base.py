@@ -40,6 +40,7 @@ class Head(nn.Module, ABC, Generic[CertificateT]):
         self._certificate: CertificateT | None = None
         self._cutoffs: Cutoffs | None = None
         self._evidence: Evidence | None = None
+        self._failure: str | None = None
         self._device = torch.device("cpu")
 
     @property
@@ -76,6 +77,11 @@ class Head(nn.Module, ABC, Generic[CertificateT]):
         return self._evidence
 
     @property
+    def failure(self) -> str | None:
+        """Why the head is not calibrated, where that is known."""
+        return self._failure
+
+    @property
     @abstractmethod
     def classes(self) -> int:
         """How many labels there are."""
@@ -105,7 +111,11 @@ class Head(nn.Module, ABC, Generic[CertificateT]):
     def copy_from(self: HeadT, other: HeadT) -> None:
         """Take over another head's settings and calibration."""
         self._settings = other.settings
-        self._install(other._certificate, other._evidence)
+        self._install(other._certificate, other._evidence, other._failure)
+
+    def reset(self, reason: str | None = None) -> None:
+        """Forget the calibration. Using the head then raises, and gives the `reason`."""
+        self._install(None, failure=reason)
 
     def save(self, path: Source) -> None:
         """Write a file that `from_checkpoint` reads."""
@@ -126,7 +136,7 @@ class Head(nn.Module, ABC, Generic[CertificateT]):
             raise CheckpointError(f"{name} holds no np_torch head. It must be saved by a Trainer with NPCallback.")
         head = cls.from_record(record, name)
         if not head.is_calibrated:
-            raise NotCalibratedError(f"{name} is marked uncalibrated: {record['failure'] or 'it was saved that way.'}")
+            raise NotCalibratedError(f"{name} is marked uncalibrated: {head.failure or 'it was saved that way.'}")
         return head.reranked(**head.changes(alpha=alpha, delta=delta))
 
     @classmethod
@@ -138,6 +148,7 @@ class Head(nn.Module, ABC, Generic[CertificateT]):
         cls._check_kind(state)
         head = cls(**state["settings"])
         head._restore(state, evidence)
+        head._failure = record.get("failure")
         return head
 
     def changes(self, **requested: Any) -> dict[str, Any]:
@@ -181,9 +192,11 @@ class Head(nn.Module, ABC, Generic[CertificateT]):
     @abstractmethod
     def _make_cutoffs(self, certificate: CertificateT) -> Cutoffs: ...
 
-    def _install(self, certificate: CertificateT | None, evidence: Evidence | None = None) -> None:
+    def _install(
+        self, certificate: CertificateT | None, evidence: Evidence | None = None, failure: str | None = None
+    ) -> None:
         self._cutoffs = None if certificate is None else self._make_cutoffs(certificate)
-        self._certificate, self._evidence = certificate, evidence
+        self._certificate, self._evidence, self._failure = certificate, evidence, failure
 
     def _restore(self, state: Mapping[str, Any], evidence: Evidence | None = None) -> None:
         self._check_kind(state)
@@ -205,15 +218,13 @@ class Head(nn.Module, ABC, Generic[CertificateT]):
         return self._cutoffs
 
     def _not_calibrated(self) -> NotCalibratedError:
-        return NotCalibratedError(
-            f"This {self.kind} is not calibrated. Call calibrate, fit with NPCallback, or load a checkpoint. "
-            "During fit there is no threshold yet: validate on the scores, as with NPPower."
-        )
+        reason = self._failure or "Call calibrate, fit with NPCallback, or load a checkpoint."
+        return NotCalibratedError(f"This {self.kind} is not calibrated. {reason}")
 
     def _apply(self: HeadT, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> HeadT:
         # Follow moves between devices and ignore casts. The certificate is the source, so even "meta" loses nothing.
         self._device = fn(torch.empty(0, dtype=torch.uint8, device=self._device)).device
-        self._install(self._certificate, self._evidence)
+        self._install(self._certificate, self._evidence, self._failure)
         return self
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:

@@ -72,13 +72,20 @@ def type1_bound(k: int, n: int, delta: float = 0.05) -> float:
     0.0495
     """
     k, n = _check_rank(k, n)
-    delta = check_probability("delta", delta)
-    bound = float(upper_bound(n - k, n, delta))
-    # Round outwards, so that asking for this α gives rank k back.
-    step = math.ulp(bound)
-    while bound < 1 and binomial_cdf(n - k, n, bound) > delta:
-        bound, step = min(bound + step, 1.0), 4 * step
-    return bound
+    return float(type1_bounds([k], n, check_probability("delta", delta))[0])
+
+
+def type1_bounds(ranks: ArrayLike, n: int, delta: float) -> NDArray[np.float64]:
+    """Return `type1_bound` at each of `ranks`. Arguments are not checked."""
+    allowed = n - np.asarray(ranks, dtype=np.int64)
+    bounds = upper_bound(allowed, n, delta)
+    # Round outwards, so that asking for this α gives the same rank back.
+    moving: NDArray[Any] = np.arange(len(bounds))
+    steps = 1
+    while len(moving := moving[binomial_cdf(allowed[moving], n, bounds[moving]) > delta]):
+        bounds[moving] = np.minimum(bounds[moving] + steps * np.spacing(bounds[moving]), 1)
+        steps *= 4
+    return bounds
 
 
 def randomized_rank(n: int, alpha: float, delta: float, coin: float) -> tuple[int, float]:

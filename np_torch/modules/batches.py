@@ -1,0 +1,116 @@
+"""Find the inputs and the labels in a batch, and the scores in a model's output."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor, nn
+
+from np_torch.statistics.checks import check_labels, to_numpy
+
+LABEL_KEYS = ("labels", "label", "y", "target", "targets")
+INPUT_KEYS = ("x", "input", "inputs", "features", "image")
+
+LabelKey = int | str | None
+
+
+class LabelReader:
+    """Gathers, over a pass, every part of the batches that could be the labels, and only then chooses."""
+
+    def __init__(self, key: LabelKey = None) -> None:
+        self.key = key
+        self._parts: dict[int | str, list[NDArray[Any]]] = {}
+
+    @property
+    def found_any(self) -> bool:
+        return bool(self._parts)
+
+    def add(self, batch: Any) -> None:
+        for key, column in self._candidates(batch).items():
+            # A copy, so that a worker's shared memory is released with its batch.
+            self._parts.setdefault(key, []).append(to_numpy(column).copy())
+
+    def choices(self, classes: int) -> dict[int | str, NDArray[np.int64]]:
+        """Return the parts that hold valid labels, or raise if there is none."""
+        valid, errors = {}, []
+        for key, parts in self._parts.items():
+            try:
+                valid[key] = check_labels(np.concatenate(parts), classes)
+            except (TypeError, ValueError) as error:
+                errors.append(error)
+        if valid:
+            return valid
+        if errors:
+            raise errors[0]
+        raise ValueError(
+            f"The batches have no labels: expected (inputs, labels), or a dict with one of {LABEL_KEYS}. "
+            "Name their place with label_key."
+        )
+
+    def labels(self, classes: int) -> NDArray[np.int64]:
+        valid = self.choices(classes)
+        # A constant column, such as unit weights, is not the labels when another one varies.
+        valid = {key: column for key, column in valid.items() if (column != column[:1]).any()} or valid
+        first, *others = valid.values()
+        if not all(np.array_equal(first, other) for other in others):
+            raise ValueError(f"The parts {list(valid)} of a batch could each be the labels. Choose with label_key.")
+        return first
+
+    def _candidates(self, batch: Any) -> dict[Any, Any]:
+        if self.key is not None:
+            try:
+                return {self.key: batch[self.key] if hasattr(batch, "__getitem__") else getattr(batch, str(self.key))}
+            except (LookupError, TypeError, AttributeError) as error:
+                raise ValueError(f"label_key={self.key!r} is not in a batch of {type(batch).__name__}.") from error
+        if isinstance(batch, Mapping):
+            return {key: batch[key] for key in LABEL_KEYS if key in batch}
+        if isinstance(batch, tuple | list):
+            if len(batch) == 2 and not isinstance(batch[1], Mapping):
+                return {1: batch[1]}
+            return {place: part for place, part in enumerate(batch) if place and _is_column(part)}
+        return {key: getattr(batch, key) for key in LABEL_KEYS if getattr(batch, key, None) is not None}
+
+
+def default_scores(model: nn.Module, batch: Any) -> Any:
+    """Call the model on what comes before the labels in a tuple, or on the entries of a dict that it names."""
+    if isinstance(batch, Mapping):
+        return _call_with_entries(model, {key: value for key, value in batch.items() if key not in LABEL_KEYS})
+    if not isinstance(batch, tuple | list):
+        return model(batch)
+    end = next((place for place, part in enumerate(batch) if place and _is_column(part)), max(len(batch) - 1, 1))
+    if end == 1 and isinstance(batch[0], Mapping):
+        return _call_with_entries(model, batch[0], whole_by_default=True)
+    return model(*batch[:end])
+
+
+def output_scores(output: Any) -> Any:
+    """Unwrap an output that has `logits`, as Hugging Face models give."""
+    scores = output.get("logits") if isinstance(output, Mapping) else getattr(output, "logits", output)
+    if not isinstance(scores, Tensor | np.ndarray | list):
+        raise TypeError(
+            f"Scores must be a tensor, or an output with logits; got {type(output).__name__}. "
+            "Pass score_fn(model, batch) to pick them."
+        )
+    return scores
+
+
+def _call_with_entries(model: nn.Module, entries: Mapping[str, Any], whole_by_default: bool = False) -> Any:
+    forward = getattr(model, "_orig_mod", model).forward  # torch.compile hides the signature
+    parameters = inspect.signature(forward).parameters.values()
+    named = [each for each in parameters if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)]
+    required = [each.name for each in named if each.default is each.empty]
+    if all(name in entries for name in required):
+        takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters)
+        accepted = entries if takes_any else {each.name: entries[each.name] for each in named if each.name in entries}
+        if accepted:
+            return model(**accepted)
+    if whole_by_default or required == ["batch"]:
+        return model(entries)
+    keys = list(entries) if len(entries) == 1 else [key for key in INPUT_KEYS if key in entries]
+    return model(entries[keys[0]] if len(keys) == 1 else entries)
+
+
+def _is_column(part: Any) -> bool:
+    return isinstance(part, Tensor | np.ndarray) and part.ndim > 0 and tuple(part.shape[1:]) in ((), (1,))

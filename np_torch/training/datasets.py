@@ -1,0 +1,112 @@
+"""What a data set reveals without being read: where its rows come from, and often their labels."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+from torch.utils.data import ConcatDataset, Subset, TensorDataset
+
+from np_torch.modules.batches import LABEL_KEYS
+from np_torch.statistics.checks import check_labels, to_numpy
+from np_torch.statistics.split import Rows
+from np_torch.training.digest import digest
+
+DIGEST_CHUNK_ROWS = 2**16
+
+
+def sources(dataset: Any, rows: Rows) -> Iterator[tuple[Any, Rows, Rows]]:
+    """Look through subsets and concatenations. Yield each inner data set, its own rows, and their places in `rows`."""
+    if isinstance(dataset, Subset) and len(dataset) == len(dataset.indices):
+        inner: Any = dataset.dataset
+        yield from sources(inner, to_numpy(dataset.indices).astype(np.int64)[rows] % max(len(inner), 1))
+    elif isinstance(dataset, ConcatDataset):
+        starts = [0, *dataset.cumulative_sizes]
+        for part, start, end in zip(dataset.datasets, starts, starts[1:], strict=False):
+            places = np.flatnonzero((rows >= start) & (rows < end))
+            for source, own_rows, inner_places in sources(part, rows[places] - start):
+                yield source, own_rows, places[inner_places]
+    elif len(rows):
+        yield dataset, rows, np.arange(len(rows))
+
+
+def exposed_labels(dataset: Any, rows: Rows, classes: int) -> Rows | None:
+    """Return the labels of `rows` where the data set keeps valid ones in a usual place."""
+    labels = np.empty(len(rows), dtype=np.int64)
+    for source, own_rows, places in sources(dataset, rows):
+        try:
+            column = to_numpy(_label_column(source))
+            if len(column) != len(source):
+                return None
+            labels[places] = check_labels(column[own_rows], classes)
+        except (TypeError, ValueError):
+            return None
+    return labels
+
+
+def is_dense(dataset: Any) -> bool:
+    """Whether `dataset` is nothing but ordinary tensors."""
+    return type(dataset) is TensorDataset and all(
+        isinstance(tensor, Tensor) and tensor.layout == torch.strided for tensor in dataset.tensors
+    )
+
+
+def tensor_digests(dataset: Any, rows: Rows) -> list[str]:
+    """Hash all of `rows` that lie in tensors, which costs little."""
+    return [
+        digest([tensor[own_rows[start : start + DIGEST_CHUNK_ROWS]] for tensor in source.tensors])
+        for source, own_rows, _ in sources(dataset, rows)
+        if is_dense(source)
+        for start in range(0, len(own_rows), DIGEST_CHUNK_ROWS)
+    ]
+
+
+class RowIdentity:
+    """Numbers rows so that equal numbers prove the same row, even when it is reached through different data sets."""
+
+    def __init__(self) -> None:
+        self._others: list[Any] = []
+        self._tensors: list[Tensor] = []
+
+    def of(self, dataset: Any, rows: Rows) -> Rows:
+        ids = np.empty(len(rows), dtype=np.int64)
+        for source, own_rows, places in sources(dataset, rows):
+            ids[places] = self._of_source(source, own_rows)
+        return ids
+
+    def _of_source(self, source: Any, rows: Rows) -> NDArray[Any]:
+        if isinstance(source, TensorDataset) and _has_addresses(source.tensors[0], len(source)):
+            tensor = self._first_copy_of(source.tensors[0])
+            return tensor.data_ptr() + rows * (tensor.stride(0) * tensor.element_size())
+        if not any(source is other for other in self._others):
+            self._others.append(source)  # keeps it alive, so that no address is used twice
+        if type(source) in (list, tuple):
+            return np.array([id(source[row]) for row in rows.tolist()])
+        if hasattr(source, "root") and hasattr(source, "samples") and len(source.samples) == len(source):  # ImageFolder
+            return np.array([hash(str(source.samples[row])) for row in rows.tolist()])
+        number = next(number for number, other in enumerate(self._others, 1) if other is source)
+        return rows - (number << 40)
+
+    def _first_copy_of(self, tensor: Tensor) -> Tensor:
+        if tensor.ndim > 1 and tensor.is_floating_point():
+            for known in self._tensors:
+                same_kind = (known.shape, known.dtype, known.device) == (tensor.shape, tensor.dtype, tensor.device)
+                if known is tensor or (same_kind and torch.equal(known, tensor)):
+                    return known
+        self._tensors.append(tensor)
+        return tensor
+
+
+def _has_addresses(tensor: Tensor, rows: int) -> bool:
+    return tensor.layout == torch.strided and len(tensor) == rows and tensor.stride(0) > 0
+
+
+def _label_column(source: Any) -> Any:
+    if isinstance(source, TensorDataset):
+        return source.tensors[1] if len(source.tensors) == 2 else None
+    columns = getattr(source, "column_names", None)  # Hugging Face datasets
+    if isinstance(columns, list):
+        return next((source[key][:] for key in LABEL_KEYS if key in columns), None)
+    return next((getattr(source, key) for key in LABEL_KEYS if getattr(source, key, None) is not None), None)

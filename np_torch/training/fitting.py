@@ -1,0 +1,102 @@
+"""The state of one `fit`: which rows are held out, and whether the Trainer respects that."""
+
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule, Trainer
+
+from np_torch.errors import UnsafeSetupError
+from np_torch.modules.base import Head
+from np_torch.modules.evaluation import kept_random_state
+from np_torch.training import internals
+from np_torch.training.calibrator import Calibrator
+from np_torch.training.checks import check_processes_agree
+from np_torch.training.holdout import HeldOutRows, StoredSplit
+from np_torch.training.rows import CalibrationRows, GivenRows
+
+# Weights remember the split they were trained under, so that a new callback continues it.
+SPLIT_ATTRIBUTE = "_np_torch_split"
+
+
+class Fit:
+    """Filters lazily: the data exists only after the module's `setup`, and a resumed split only after loading."""
+
+    def __init__(self, calibrator: Calibrator) -> None:
+        self.calibrator = calibrator
+        self.trainer: Trainer = calibrator.trainer
+        self.module: LightningModule = calibrator.module
+        self._rows: CalibrationRows | None = None
+        self._validation: Any = None
+
+    @property
+    def rows(self) -> CalibrationRows:
+        if self._rows is None:
+            with kept_random_state():
+                internals.request_train_loaders(self.trainer)
+        if self._rows is None:
+            raise _not_intercepted()
+        return self._rows
+
+    def filter_training(self, loaders: Any) -> Any:
+        with kept_random_state():
+            rows = self._rows or self._open_rows()
+            filtered = rows.for_training(loaders)
+        self._rows = rows
+        self.check_validation(self._validation)
+        return filtered
+
+    def check_validation(self, loaders: Any) -> Any:
+        self._validation = loaders
+        if self._rows is not None and loaders is not None and self.trainer.enable_validation:
+            self._rows.check_apart_from(loaders, "validation")
+        return loaders
+
+    def start(self) -> None:
+        """Make the last checks before the first training step."""
+        if self._rows is None:
+            raise _not_intercepted()
+        self._rows.check_in_use(self.trainer.train_dataloader)
+        if self._validation is None and self.trainer.enable_validation:
+            with kept_random_state():
+                internals.request_validation_loaders(self.trainer)
+        self._commit()
+
+    def finish(self) -> Head[Any]:
+        """Return, in every process, the head of the live weights. All processes must call it."""
+        calibrator, strategy = self.calibrator, self.trainer.strategy
+        if calibrator.rows is not self.rows:  # no training step ran, as when a finished run is resumed
+            self._commit()
+        if self.trainer.world_size == 1:
+            return calibrator.calibrate()
+        message = None
+        if self.trainer.is_global_zero:
+            buffers = {name: buffer.cpu() for name, buffer in self.module.named_buffers()}
+            message = calibrator.record(calibrator.calibrate()), buffers
+        record, buffers = strategy.broadcast(message)  # type: ignore[misc]
+        # BatchNorm statistics drift apart in the last step, and the threshold belongs to those of rank 0.
+        with torch.no_grad():
+            for name, buffer in self.module.named_buffers():
+                if name in buffers and buffer.shape == buffers[name].shape:
+                    buffer.copy_(buffers[name])
+        return type(calibrator.template).from_record(record, "the result of rank 0")
+
+    def _open_rows(self) -> CalibrationRows:
+        calibrator = self.calibrator
+        if calibrator.options.calibration_loader is not None:
+            return GivenRows(calibrator.options, self.trainer, calibrator.template)
+        known: StoredSplit | None = calibrator.split or getattr(self.module, SPLIT_ATTRIBUTE, None)
+        return HeldOutRows(calibrator.options, self.trainer, calibrator.template, known, calibrator.split is not None)
+
+    def _commit(self) -> None:
+        rows = self.rows
+        check_processes_agree(self.trainer, rows.fingerprint)
+        self.calibrator.accept(rows)
+        self.calibrator.split = rows.split if isinstance(rows, HeldOutRows) else None
+        setattr(self.module, SPLIT_ATTRIBUTE, self.calibrator.split)
+
+
+def _not_intercepted() -> Exception:
+    return UnsafeSetupError(
+        "The train loader did not pass through NPCallback, so held-out rows would be trained on. "
+        "Install a Lightning version that np_torch supports, and give the callback to the Trainer before fit."
+    )

@@ -1,0 +1,127 @@
+"""Rebuild a user's DataLoader over some of its rows."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+from torch.utils.data import (
+    BatchSampler,
+    DataLoader,
+    DistributedSampler,
+    IterableDataset,
+    RandomSampler,
+    SequentialSampler,
+    Subset,
+    SubsetRandomSampler,
+    WeightedRandomSampler,
+    default_collate,
+)
+
+from np_torch.errors import UnsafeSetupError
+from np_torch.modules.collect import sampler_of
+from np_torch.statistics.checks import to_numpy
+from np_torch.statistics.split import Rows
+from np_torch.training.datasets import is_dense
+from np_torch.training.internals import copy_loader
+from np_torch.training.subsets import RowSubset, TensorRows
+
+USE_CALIBRATION_LOADER = "Set rows aside yourself, and pass them as NPCallback(calibration_loader=...)."
+
+
+def is_indexable(loader: Any) -> bool:
+    """Whether `loader` batches single rows of a map-style data set."""
+    return (
+        isinstance(loader, DataLoader)
+        and not isinstance(loader.dataset, IterableDataset)
+        and hasattr(loader.dataset, "__len__")
+        and type(loader.batch_sampler) is BatchSampler
+    )
+
+
+def drawn_rows(loader: Any) -> Rows | None:
+    """Return the positions that a loader can draw, or None unless its sampler is of a type known exactly."""
+    if not is_indexable(loader):
+        return None
+    sampler = sampler_of(loader)
+    kind = type(sampler)
+    if kind in (SequentialSampler, RandomSampler):
+        return np.arange(len(sampler.data_source))
+    if kind is DistributedSampler:
+        return np.arange(len(sampler.dataset))
+    if kind is WeightedRandomSampler:
+        return np.flatnonzero(to_numpy(sampler.weights) > 0)
+    if kind in (SubsetRandomSampler, list, tuple, range, np.ndarray, Tensor):
+        positions = to_numpy(sampler.indices if kind is SubsetRandomSampler else sampler)
+        if positions.ndim == 1 and positions.dtype.kind in "iu":
+            return np.where(positions < 0, positions + len(loader.dataset), positions).astype(np.int64)
+    return None
+
+
+def splittable_rows(loader: Any) -> Rows:
+    """Return `drawn_rows`, or say why rows cannot be held out of this loader."""
+    rows = drawn_rows(loader)
+    if rows is not None:
+        return rows
+    if not isinstance(loader, DataLoader):
+        cause = f"it is a {type(loader).__name__}, not a DataLoader"
+    elif isinstance(loader.dataset, IterableDataset) or not hasattr(loader.dataset, "__len__"):
+        cause = "its data set is iterable or has no length"
+    elif loader.batch_sampler is None:
+        cause = "batch_size=None leaves the batching to its data set"
+    else:
+        unknown = sampler_of(loader) if is_indexable(loader) else loader.batch_sampler
+        cause = f"its sampler, a {type(unknown).__name__}, cannot be rebuilt over fewer rows"
+    raise UnsafeSetupError(f"NPCallback cannot hold rows out of the train loader: {cause}. {USE_CALIBRATION_LOADER}")
+
+
+def training_loader(loader: DataLoader[Any], excluded: NDArray[np.bool_], *, drop_lone_row: bool) -> DataLoader[Any]:
+    """Copy `loader` without the `excluded` positions. They leave the data set too, as Lightning replaces samplers."""
+    drawn = splittable_rows(loader)
+    kept = drawn[~excluded[drawn]]
+    dataset = _subset(loader, loader.dataset, kept)
+    sampler = _rebuild_sampler(sampler_of(loader), dataset, kept, len(drawn))
+    batches: Any = loader.batch_sampler
+    ends_alone = len(sampler) > 1 and len(sampler) % batches.batch_size == 1
+    batch_sampler = BatchSampler(sampler, batches.batch_size, batches.drop_last or (drop_lone_row and ends_alone))
+    return copy_loader(loader, {"dataset": dataset, "sampler": sampler, "batch_sampler": batch_sampler})
+
+
+def reading_loader(
+    loader: DataLoader[Any], rows: Rows, *, dataset: Any = None, batch_size: int | None = None
+) -> DataLoader[Any]:
+    """Copy `loader` so that it gives exactly `rows`, in order, and leaves the user's generator alone."""
+    subset = _subset(loader, loader.dataset if dataset is None else dataset, rows)
+    sampler = SequentialSampler(subset)
+    batches: Any = loader.batch_sampler
+    batch_sampler = BatchSampler(sampler, batch_size or batches.batch_size, drop_last=False)
+    attributes = {"dataset": subset, "sampler": sampler, "batch_sampler": batch_sampler, "drop_last": False}
+    return copy_loader(
+        loader, attributes | {"generator": torch.Generator(), "persistent_workers": False, "in_order": True}
+    )
+
+
+def _subset(loader: DataLoader[Any], dataset: Any, rows: Rows) -> Subset[Any]:
+    inner = dataset
+    while type(inner) is Subset:
+        inner = inner.dataset
+    plain = type(loader) is DataLoader and loader.collate_fn is default_collate
+    return TensorRows(dataset, rows) if plain and is_dense(inner) else RowSubset(dataset, rows)
+
+
+def _rebuild_sampler(sampler: Any, dataset: Subset[Any], kept: Rows, drawn: int) -> Any:
+    kind = type(sampler)
+    if kind is SubsetRandomSampler:
+        return RandomSampler(dataset, generator=sampler.generator)
+    if kind is DistributedSampler:
+        return DistributedSampler(
+            dataset, sampler.num_replicas, sampler.rank, sampler.shuffle, sampler.seed, sampler.drop_last
+        )
+    if kind not in (RandomSampler, WeightedRandomSampler):
+        return SequentialSampler(dataset)
+    draws = math.ceil(sampler.num_samples * len(kept) / drawn)  # an epoch shrinks with the data
+    if kind is RandomSampler:
+        return RandomSampler(dataset, sampler.replacement, draws, sampler.generator)
+    return WeightedRandomSampler(sampler.weights[kept], draws, sampler.replacement, sampler.generator)

@@ -1,0 +1,62 @@
+"""The callback's options, some of which may name an attribute of the DataModule or LightningModule."""
+
+import inspect
+from dataclasses import dataclass
+from operator import attrgetter
+from typing import Any
+
+from lightning.pytorch import Trainer
+
+from np_torch.modules.batches import LabelKey, default_scores
+from np_torch.modules.collect import ScoreFn
+from np_torch.statistics.sizes import Holdout
+
+
+@dataclass(frozen=True)
+class Options:
+    head_changes: dict[str, Any]
+    """The head's settings that the user gave to the callback; None where not given."""
+    holdout: Holdout
+    seed: int
+    labels: Any
+    groups: Any
+    score_fn: ScoreFn | str | None
+    eval_dataset: Any
+    calibration_loader: Any
+    band_holdout: float
+    label_key: LabelKey
+
+    def __post_init__(self) -> None:
+        if not (self.score_fn is None or isinstance(self.score_fn, str) or callable(self.score_fn)):
+            raise TypeError(f"score_fn must be a function or the name of a method; got {self.score_fn!r}.")
+        unused = [name for name in ("labels", "groups", "eval_dataset") if getattr(self, name) is not None]
+        unused += ["holdout"] * (self.holdout != "auto")
+        if self.calibration_loader is not None and unused:
+            raise ValueError(
+                f"With calibration_loader nothing is held out, so {' and '.join(unused)} would be ignored. "
+                "Give that loader labelled rows with inference transforms, one for each group."
+            )
+
+    def resolve(self, option: str, trainer: Trainer) -> Any:
+        """Return the object that an option holds, names, or makes when called."""
+        value = getattr(self, option)
+        if isinstance(value, str):
+            value = _look_up(option, value, trainer)
+        return value() if inspect.isroutine(value) else value
+
+    def resolve_score_fn(self, trainer: Trainer) -> ScoreFn:
+        if not isinstance(self.score_fn, str):
+            return self.score_fn or default_scores
+        method = _look_up("score_fn", self.score_fn, trainer)
+        if not callable(method):
+            raise TypeError(f"score_fn={self.score_fn!r} must name a method; it names a {type(method).__name__}.")
+        return lambda model, batch: method(batch)
+
+
+def _look_up(option: str, name: str, trainer: Trainer) -> Any:
+    owners = [owner for owner in (getattr(trainer, "datamodule", None), trainer.lightning_module) if owner is not None]
+    for owner in owners:
+        if hasattr(owner, name.partition(".")[0]):
+            return attrgetter(name)(owner)
+    where = " or ".join(type(owner).__name__ for owner in owners)
+    raise ValueError(f"{option}={name!r} must name an attribute or method of {where}, which has none of that name.")
