@@ -25,7 +25,11 @@ class Members(nn.Module):
         _check_unshared(networks)
         self.networks = nn.ModuleList(networks)
         self.average = average
-        self.batched = _alike(networks)
+        self.review()
+
+    def review(self) -> None:
+        """Decide again whether the networks can run batched. Call it after changing one of them."""
+        self.batched = _alike(list(self.networks))
 
     def forward(self, x: Any) -> Tensor:
         # Always the loop: it exports, and a row's score cannot depend on which route ran.
@@ -127,6 +131,8 @@ def _alike(networks: Sequence[nn.Module]) -> bool:
             for module in network.modules()
         ]
 
+    if any(module._forward_hooks or module._forward_pre_hooks for one in networks for module in one.modules()):
+        return False
     bookkeeping = set(vars(nn.Module())) - {"training"}
     first = design(networks[0])
     try:

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from np_torch.metrics.stateful import NPPower
+from np_torch.modules.evaluation import evaluating
 from np_torch.modules.head import NPHead
 from np_torch.modules.members import Members, fresh_networks
 from np_torch.modules.multiclass import NPMulticlassHead
@@ -19,13 +20,15 @@ from np_torch.modules.storage import Source
 from np_torch.statistics.checks import check_count
 from np_torch.training import classifier_storage as storage
 from np_torch.training.callback import NPCallback
-from np_torch.training.classifier_setup import (
-    check_members_stay_apart,
-    check_rate,
-    make_head,
+from np_torch.training.classifier_inputs import (
+    as_inputs,
+    calibrated_precision,
+    member_batches,
     sample_inputs,
     split_batch,
 )
+from np_torch.training.classifier_setup import check_members_stay_apart, check_rate, make_head
+from np_torch.training.internals import flatten_loaders
 
 ClassifierT = TypeVar("ClassifierT", bound="NPClassifier")
 
@@ -82,9 +85,10 @@ class NPClassifier(LightningModule):
         # A float, since weight averaging averages buffers.
         self.register_buffer("inputs_fitted", torch.zeros(()))
         self.val_power: NPPower | None = None
+        self._inputs_await_training = False
         self._test_counts: dict[int, Tensor] = {}
 
-        del alphas, priority  # Lightning compares the arguments with the dict below, which arrays cannot take
+        alphas = priority = None  # Lightning compares the arguments with the dict below, which arrays cannot take
         # A dict of checked values loads with weights_only, and keeps LightningCLI's instantiator out of checkpoints.
         training = {"members": members, "combine": str(combine), "lr": self.lr, "weight_decay": self.weight_decay}
         self.save_hyperparameters(storage.head_arguments(head) | training)
@@ -99,53 +103,62 @@ class NPClassifier(LightningModule):
         scores = self.head.shape_scores(self.network(x))
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
-    @torch.no_grad()
     def predict(self, x: Any) -> Tensor:
-        """Return int64 labels, scoring in eval mode."""
-        modes = {module: module.training for module in self.modules()}
-        self.eval()
-        try:
-            labels: Tensor = self.head(self(x))
-        finally:
-            for module, mode in modes.items():
-                module.training = mode
+        """Return int64 labels. Rows are scored in eval mode, and in the precision of the calibration."""
+        with evaluating(self), calibrated_precision(self.head, self.network):
+            labels: Tensor = self.head(self(as_inputs(x, self.network)))
         return labels
 
-    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+    def training_step(self, batch: Any, batch_idx: int) -> dict[str, Tensor]:
         networks = self.networks
-        batches = batch if self.trains_members_apart else [batch] * len(networks)
+        batches = member_batches(batch, len(networks))
         inputs, labels = zip(*map(split_batch, batches), strict=True)
         outputs = self.network.each(inputs) if isinstance(self.network, Members) else [self.network(inputs[0])]
         if isinstance(outputs, Tensor):
             loss = self.loss(outputs.flatten(0, 1), torch.cat(labels))
         else:
             loss = torch.stack([self.loss(*pair) for pair in zip(outputs, labels, strict=True)]).mean()
-        self.log("train_loss", loss, prog_bar=True, batch_size=len(labels[0]))
-        return loss * len(networks)  # each member gets the gradient that it would get alone
+        # The sum gives each member the gradient that it would get alone.
+        return {"loss": loss * len(networks), "mean_loss": loss.detach()}
 
     def loss(self, outputs: Tensor, labels: Tensor) -> Tensor:
         """Return the mean loss of one network's outputs: cross-entropy, unless a subclass says otherwise."""
-        labels = labels.squeeze(1) if labels.ndim == 2 else labels
         if isinstance(self.head, NPMulticlassHead):
             return functional.cross_entropy(self.head.shape_scores(outputs), labels.long())
         scores = member_scores(outputs)[:, 0]
         return functional.binary_cross_entropy_with_logits(scores, labels.to(scores.dtype))
 
-    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        scores, labels = self._evaluate(batch, "val_loss")
-        if self.val_power is not None and dataloader_idx == 0:
-            self.val_power.update(scores, labels)
-            self.log("val_power", self.val_power, prog_bar=True, add_dataloader_idx=False, metric_attribute="val_power")
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> dict[str, Tensor]:
+        inputs, labels = split_batch(batch)
+        scores = self(inputs)
+        columns = scores.unbind(dim=1) if self.trains_members_apart else [scores]
+        loss = torch.stack([self.loss(column, labels) for column in columns]).mean()
+        return {"loss": loss, "scores": scores, "labels": labels}
 
-    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        scores, labels = self._evaluate(batch, "test_loss")
-        labels = labels.reshape(-1, 1) == torch.arange(self.head.classes, device=labels.device)
-        wrong = labels & (self.head(scores)[:, None] != torch.arange(self.head.classes, device=labels.device))
-        counts = torch.stack([wrong.sum(dim=0), labels.sum(dim=0)])
-        self._test_counts[dataloader_idx] = self._test_counts.get(dataloader_idx, 0) + counts
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> dict[str, Tensor]:
+        return self.validation_step(batch, batch_idx, dataloader_idx)
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
-        return self.predict(batch[0] if isinstance(batch, list | tuple) else batch)
+        labels: Tensor = self.head(self(batch[0] if isinstance(batch, list | tuple) else batch))
+        return labels
+
+    # Logging is kept out of the steps, since torch.compile cannot trace it.
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        self.log("train_loss", outputs["mean_loss"], prog_bar=True, batch_size=1)
+
+    def on_validation_batch_end(self, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self.log("val_loss", outputs["loss"], batch_size=len(outputs["labels"]), sync_dist=True)
+        if self.val_power is not None and dataloader_idx == 0:
+            self.val_power.update(outputs["scores"], outputs["labels"])
+            self.log("val_power", self.val_power, prog_bar=True, add_dataloader_idx=False, metric_attribute="val_power")
+
+    def on_test_batch_end(self, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        labels = outputs["labels"]
+        self.log("test_loss", outputs["loss"], batch_size=len(labels), sync_dist=True)
+        of_class = labels[:, None] == torch.arange(self.head.classes, device=labels.device)
+        wrong = of_class & (self.head(outputs["scores"]) != labels)[:, None]
+        counts = torch.stack([wrong.sum(dim=0), of_class.sum(dim=0)])
+        self._test_counts[dataloader_idx] = self._test_counts.get(dataloader_idx, 0) + counts
 
     def on_validation_start(self) -> None:
         # Built here, since a callback or a checkpoint may have changed the head's α and δ.
@@ -168,13 +181,25 @@ class NPClassifier(LightningModule):
     def configure_callbacks(self) -> Sequence[Callback]:
         return [] if self._np_callback() else [NPCallback()]
 
-    def on_fit_start(self) -> None:
-        if self.trains_members_apart:
+    def setup(self, stage: str) -> None:
+        self._inputs_await_training = False
+        callback = self._np_callback()
+        if stage == "fit" and self.trains_members_apart and callback and callback.options.calibration_loader is None:
             check_members_stay_apart(self.trainer)
+
+    def on_fit_start(self) -> None:
         self._fit_inputs()
+        self._inputs_await_training = True
 
     def on_train_start(self) -> None:
-        self._fit_inputs()  # the Tuner trains before on_fit_start
+        if not self._inputs_await_training:  # the Tuner trains before on_fit_start
+            self._fit_inputs()
+        # Only now is the split final: after a refused fit, the next one may hold out other rows.
+        self.inputs_fitted.fill_(1)
+
+    def on_train_epoch_start(self) -> None:
+        if isinstance(self.network, Members):
+            self.network.review()  # callbacks freeze layers and change modes between epochs
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         parameters = [parameter for parameter in self.parameters() if parameter.requires_grad]
@@ -228,7 +253,7 @@ class NPClassifier(LightningModule):
         model = super().load_from_checkpoint(
             checkpoint_path, map_location, hparams_file, strict, weights_only is not False, **kwargs
         )
-        storage.restore_head(model.head, checkpoint, str(checkpoint_path), kwargs)
+        storage.restore_calibration(model, model.head, checkpoint, str(checkpoint_path), kwargs)
         return model
 
     def _np_callback(self) -> NPCallback | None:
@@ -238,21 +263,12 @@ class NPClassifier(LightningModule):
     def _fit_inputs(self) -> None:
         """Let the networks learn their input scaling, once: trained weights belong to the scaling they had."""
         networks: list[Any] = self.networks
-        callback = self._np_callback()
-        if self.inputs_fitted > 0.5 or callback is None or not any(hasattr(one, "fit_inputs") for one in networks):
+        if self.inputs_fitted > 0.5 or not any(hasattr(network, "fit_inputs") for network in networks):
             return
-        loaders = callback.training_loaders()
+        callback = self._np_callback()  # the Tuner hides the callbacks, and afterwards puts back all buffers
+        loaders = callback.training_loaders() if callback else flatten_loaders(self.trainer.train_dataloader)
         for member, network in enumerate(networks):
             if member < len(loaders):  # with one loader, all members share its rows
-                inputs = sample_inputs(loaders[member])
+                inputs = sample_inputs(self, loaders[member])
             if hasattr(network, "fit_inputs"):
                 network.fit_inputs(inputs)
-        self.inputs_fitted.fill_(1)
-
-    def _evaluate(self, batch: Any, name: str) -> tuple[Tensor, Tensor]:
-        inputs, labels = split_batch(batch)
-        scores = self(inputs)
-        columns = scores.unbind(dim=1) if self.trains_members_apart else [scores]
-        loss = torch.stack([self.loss(column, labels) for column in columns]).mean()
-        self.log(name, loss, batch_size=len(labels), sync_dist=True)
-        return scores, labels

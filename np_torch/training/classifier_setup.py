@@ -1,22 +1,17 @@
-"""What `NPClassifier` checks and gathers before it trains."""
+"""What `NPClassifier` checks before it trains."""
 
 import math
-from collections.abc import Iterable, Sized
 from numbers import Real
 from typing import Any
 
-import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import LearningRateFinder
-from torch import Tensor
-from torch.utils.data import IterableDataset
 
 from np_torch.errors import UnsafeSetupError
 from np_torch.modules.head import NPHead
 from np_torch.modules.multiclass import NPMulticlassHead
 
 COMBINATIONS = ("vote", "mean")
-SAMPLE_ROWS = 200_000
 
 
 def make_head(
@@ -70,33 +65,3 @@ def check_members_stay_apart(trainer: Trainer) -> None:
                 f"{type(callback).__name__} chooses by the training loss of all members, which includes each member's "
                 f"held-out rows. Choose by val_loss or val_power. {way_out}"
             )
-
-
-def split_batch(batch: Any) -> tuple[Any, Tensor]:
-    """Return a batch's inputs and its `(N,)` labels."""
-    if not (isinstance(batch, list | tuple) and len(batch) >= 2 and isinstance(batch[1], Tensor)):
-        raise TypeError(
-            f"NPClassifier needs batches of (inputs, labels); got a {type(batch).__name__} without labels in second "
-            "place. Change the dataset, or use NPCallback with a LightningModule of your own."
-        )
-    inputs, labels = batch[:2]
-    if labels.ndim == 0 or labels.shape[1:] not in ((), (1,)):
-        raise ValueError(
-            f"Labels must have shape (N,) or (N, 1); got {tuple(labels.shape)}. For one-hot labels, take the argmax."
-        )
-    return inputs, labels.reshape(-1)
-
-
-def sample_inputs(loader: Iterable[Any]) -> Tensor:
-    """Return up to `SAMPLE_ROWS` rows of inputs: evenly spaced over a dataset, or the first of a stream."""
-    dataset = getattr(loader, "dataset", None)
-    finite = isinstance(dataset, Sized) and not isinstance(dataset, IterableDataset)
-    stride = max(1, math.ceil(len(dataset) / SAMPLE_ROWS)) if finite else 1  # type: ignore[arg-type]
-    parts, seen = [], 0
-    for batch in loader:
-        inputs, _ = split_batch(batch)
-        parts.append(inputs[-seen % stride :: stride].clone())
-        seen += len(inputs)
-        if seen >= stride * SAMPLE_ROWS:
-            break
-    return torch.cat(parts)

@@ -13,6 +13,8 @@ from np_torch.errors import CheckpointError
 from np_torch.modules.base import Head
 from np_torch.modules.storage import FORMAT, Source, check_format, find_record, load_checkpoint
 from np_torch.modules.tabular import TabularNetwork
+from np_torch.training.fitting import SPLIT_ATTRIBUTE
+from np_torch.training.restoring import stored_split
 
 DESIGN_KEY = "np_torch_network"
 HEAD_ARGUMENTS = ("alpha", "delta", "protected_class", "randomize", "alphas", "priority", "error")
@@ -58,10 +60,15 @@ def peek(source: Source, weights_only: bool | None) -> dict[str, Any]:
     return checkpoint
 
 
-def restore_head(head: Head[Any], checkpoint: Mapping[str, Any], name: str, arguments: Mapping[str, Any]) -> None:
-    """Give a loaded head its held-out scores, and the settings among `arguments`, which its saved state overrode."""
+def restore_calibration(
+    model: nn.Module, head: Head[Any], checkpoint: Mapping[str, Any], name: str, arguments: Mapping[str, Any]
+) -> None:
+    """Restore the split and the held-out scores, and apply the `arguments` that the head's saved state overrode."""
+    changes = {key: value for key, value in arguments.items() if key in HEAD_ARGUMENTS and value is not None}
+    if foreign := sorted(changes.keys() - head.settings.keys()):
+        raise ValueError(f"{name} holds an {head.kind}, which takes {list(head_arguments(head))}; got {foreign}.")
     record = find_record(checkpoint, name)
+    setattr(model, SPLIT_ATTRIBUTE, stored_split(record))  # further training must keep out the same rows
     if record is not None and head.is_calibrated:
         head.copy_from(type(head).from_record(record, name))
-    changes = {key: value for key, value in arguments.items() if key in HEAD_ARGUMENTS and key in head.settings}
     head.copy_from(head.reranked(**changes) if head.is_calibrated else head.blank(**changes))
