@@ -10,7 +10,9 @@ from np_torch.cli.tables import Table
 from np_torch.cli.tables.cells import value_key
 
 
-def read_labels(table: Table, column: int, protected: Sequence[str]) -> tuple[NDArray[np.int64], list[str]]:
+def read_labels(
+    table: Table, column: int, protected: Sequence[str], advice: str = ""
+) -> tuple[NDArray[np.int64], list[str]]:
     """Number the `protected` labels from 0 and give the one other label, if any, the next number.
 
     Also return the names, as the file spells them.
@@ -32,7 +34,7 @@ def read_labels(table: Table, column: int, protected: Sequence[str]) -> tuple[ND
         raise ValueError(
             f"{table.where(row, column)}: {table.cell(row, column)} is one of {len(order):,} labels "
             f"({listing([values.names[code] for code in order])}), but only one may be unprotected. "
-            "Mend a misspelt label, or merge the unprotected ones."
+            f"Mend a misspelt label, or merge the unprotected ones.{advice}"
         )
     return np.argsort(order)[values.codes], [values.names[code] for code in order]
 

@@ -43,7 +43,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             if command in LIGHT_COMMANDS:
                 import_module(f"np_torch.cli.{command}").main(arguments[1:])
             else:
-                import_module("np_torch.cli.lightning_cli").main(arguments)
+                import_module("np_torch.cli.trainer.lightning_cli").main(arguments)
             sys.stdout.flush()
     except KeyboardInterrupt:
         sys.exit(130)

@@ -29,7 +29,10 @@ def describe_audit(audit: Audit, names: Sequence[str], title: str) -> str:
     for name, rate in zip(quoted, audit.rates, strict=True):
         bound = "" if rate.alpha is None else f"; the bound is {percent(rate.alpha)}"
         lines.append(f"{name:<{max(map(len, quoted))}} {rate}{bound}")
-    lines.append(f"These rows {'CONTRADICT' if audit.contradicts else 'do not contradict'} the guarantee.")
+    verdict = f"These rows {'CONTRADICT' if audit.contradicts else 'do not contradict'} the guarantee"
+    above = any(rate.alpha is not None and rate.errors > rate.alpha * rate.rows for rate in audit.rates)
+    chance = above and not audit.contradicts
+    lines.append(f"{verdict}: in so few rows, the excess may be chance." if chance else f"{verdict}.")
     return "\n  ".join(lines)
 
 

@@ -95,13 +95,13 @@ class Table:
                 "numbers nor text."
             ) from error
 
-    def numbers(self, column: int, advice: str = "") -> NDArray[np.float64]:
+    def numbers(self, column: int) -> NDArray[np.float64]:
         """Return a column of numbers, with NaN for missing values."""
         values, words = self.numbers_and_words(column)
         if words.any():
             row, count = int(words.argmax()), int(words.sum())
             more = f", nor are {count - 1:,} more cells" if count > 1 else ""
-            raise ValueError(f"{self.where(row, column)}: {self.cell(row, column)} is not a number{more}.{advice}")
+            raise ValueError(f"{self.where(row, column)}: {self.cell(row, column)} is not a number{more}.")
         return values
 
     def numbers_and_words(self, column: int) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:

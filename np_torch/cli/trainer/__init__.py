@@ -1,0 +1,1 @@
+"""fit, validate, test and predict: the commands that run a Trainer."""

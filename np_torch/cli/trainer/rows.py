@@ -1,0 +1,49 @@
+"""Which rows of a table train, validate and test, and which are the same."""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from np_torch.statistics.split import Rows
+
+TRAIN, VALIDATION, TEST = range(3)
+# Keeps these draws apart from those that the callback makes under the same seed.
+STREAM = 2**31
+
+
+def assign_parts(labels: Rows, groups: Rows | None, validation: float, test: float, seed: int) -> NDArray[np.int8]:
+    """Return each row's part. Each class is split in the given shares; a group goes whole, by its first class."""
+    units = np.arange(len(labels)) if groups is None else groups
+    strata = np.full(units.max() + 1, labels.max() + 1)
+    np.minimum.at(strata, units, labels)
+    rng = np.random.default_rng([seed, STREAM])
+    parts = np.full(len(strata), TRAIN, dtype=np.int8)
+    for label in range(labels.max() + 1):
+        order = rng.permutation(np.flatnonzero(strata == label))
+        tested, validated = round(test * len(order)), round(validation * len(order))
+        parts[order[:tested]] = TEST
+        parts[order[tested : tested + validated]] = VALIDATION
+    return parts[units]
+
+
+def one_per_group(rows: Rows, labels: Rows, groups: Rows, seed: int) -> Rows:
+    """Keep one random row of each class from each group: exact intervals need independent rows."""
+    shuffled = np.random.default_rng([seed, STREAM + 1]).permutation(rows)
+    pairs = groups[shuffled] * (labels.max() + 1) + labels[shuffled]
+    return np.sort(shuffled[np.unique(pairs, return_index=True)[1]])
+
+
+def hash_rows(x: NDArray[np.float32], labels: Rows, skip: list[int]) -> NDArray[np.uint64]:
+    """Hash each row's label and features, apart from the columns in `skip`."""
+    hashes = labels.astype(np.uint64) << np.uint64(32)
+    for column in np.delete(np.arange(x.shape[1]), skip):
+        values = np.where(np.isnan(x[:, column]), np.float32(np.inf), x[:, column] + np.float32(0))  # one NaN, one zero
+        hashes = (hashes + values.view(np.uint32) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+        hashes ^= hashes >> np.uint64(29)
+    return hashes
+
+
+def fingerprint(*arrays: NDArray[Any] | None) -> str:
+    return hashlib.sha256(b"".join(array.tobytes() for array in arrays if array is not None)).hexdigest()

@@ -1,0 +1,221 @@
+"""A labelled table as a LightningDataModule."""
+
+from collections.abc import Collection
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import LightningDataModule
+from torch.utils.data import DataLoader, TensorDataset
+
+from np_torch.cli.features import Features, choose_features
+from np_torch.cli.labels import known_labels, read_labels
+from np_torch.cli.output import listing, note, warn
+from np_torch.cli.record import TableRecord
+from np_torch.cli.trainer.options import TableOptions, as_names
+from np_torch.cli.trainer.rows import TEST, TRAIN, VALIDATION, assign_parts, fingerprint, hash_rows, one_per_group
+from np_torch.cli.trainer.sources import BREAST_CANCER, BREAST_CANCER_LABEL, BREAST_CANCER_PROTECTED, source_chunks
+from np_torch.cli.tables import Table
+from np_torch.cli.tables.table import concatenate
+from np_torch.statistics.split import Rows
+
+FIXED_BY_FIT = ("protected", "ignore", "categorical", "test", "validation", "seed", "drop_repeats")
+ABOUT_ONE_FILE = ("encoding", "decimal", "header", "sheet")
+ROW_SAMPLE = 256
+SCORING_CELLS = 1 << 18
+
+
+def complete_options(options: TableOptions, given: Collection[str], record: TableRecord | None) -> TableOptions:
+    """Fill in what the checkpoint or the built-in data set knows, and refuse what contradicts the checkpoint."""
+    chosen = {name: value for name, value in asdict(options).items() if f"data.{name}" in given}
+    if record is None:
+        if options.source is None:
+            raise ValueError(f"Name the data: --data.source FILE, or --data.source {BREAST_CANCER} to try it out.")
+        if options.source == BREAST_CANCER:
+            return TableOptions(**{"label": BREAST_CANCER_LABEL, "protected": BREAST_CANCER_PROTECTED, **chosen})
+        return options
+    stored = record.options
+    for name in FIXED_BY_FIT:
+        if name in chosen and as_names(chosen[name]) != as_names(stored[name]):
+            raise ValueError(
+                f"The checkpoint was trained with --data.{name} {stored[name]}, not {chosen[name]}. "
+                "Leave the flag out, or train again."
+            )
+    if options.source is not None and _absolute(options.source) != stored["source"]:
+        stored = {**stored, **dict.fromkeys(ABOUT_ONE_FILE), "label": record.label}
+    return TableOptions(**{**stored, **chosen})
+
+
+def scoring_rows(features: Features) -> int:
+    """How many rows to score at a time."""
+    return max(16, min(4096, SCORING_CELLS // len(features.names)))
+
+
+class TableData(LightningDataModule):
+    """Reads and splits a table. With a checkpoint's `record`, it gives the split of that fit again.
+
+    If `may_be_new`, a table other than that fit's is taken whole as test rows.
+    """
+
+    def __init__(self, options: TableOptions, record: TableRecord | None, *, may_be_new: bool) -> None:
+        super().__init__()
+        self.options = options
+        table = self._read(record)
+        label = self._find_label(table)
+        group = self._find_group(table, optional=may_be_new)
+        if record is None:
+            self.labels, names = self._number_labels(table, label)
+            features, self.x = self._choose_features(table, label, group)
+        else:
+            self.labels, features = known_labels(table, label, record.names), record.features
+            self.x = features.encode(table)
+        self.row_groups = None if group is None else table.complete_categories(group, "group").codes
+
+        hashes = hash_rows(self.x, self.labels, skip=features.identifiers)
+        rows_fingerprint = fingerprint(hashes, self.row_groups)
+        self.is_new = record is not None and record.fingerprint != rows_fingerprint
+        hashes = self._handle_repeats(table, hashes, say=record is None or self.is_new)
+        self.parts = assign_parts(self.labels, self.row_groups, options.validation, options.test, options.seed)
+        if record is None:
+            stored = asdict(replace(options, source=_absolute(table.source)))
+            sample = np.unique(hashes[self.parts == TRAIN])[:ROW_SAMPLE].view(np.int64).tolist()
+            record = TableRecord(
+                stored, features, table.names[label], names, rows_fingerprint, fingerprint(self.parts), sample
+            )
+        elif self.is_new and may_be_new:
+            self.parts[:] = TEST
+            features.warn_of_strange_columns(table, self.x)
+            _warn_of_training_rows(table.source, hashes, record)
+        elif self.is_new:
+            raise ValueError(
+                f"{table.source} has changed since the checkpoint was trained, so its split cannot be drawn again. "
+                "Restore the file, or train again. To test on other rows, give their file as --data.source."
+            )
+        elif record.split_fingerprint != fingerprint(self.parts):
+            raise ValueError("This NumPy draws another split than the one that trained. Use that one, or new rows.")
+        self.record = record
+        self.hparams.update(record.to_hyperparameters())
+
+    @property
+    def groups(self) -> Rows | None:
+        """The training rows' groups, for NPCallback."""
+        return None if self.row_groups is None else self.row_groups[self.parts == TRAIN]
+
+    def count(self, part: int) -> int:
+        return int((self.parts == part).sum())
+
+    def describe(self) -> str:
+        features, counts = self.record.features, np.bincount(self.labels)
+        classes = ", ".join(f"{count:,} {name!r}" for count, name in zip(counts, self.record.names, strict=True))
+        text = [features.names[place] for place in features.categorical]
+        kinds = f"{len(features.names) - len(text):,} numeric" + (f", {len(text):,} categorical" if text else "")
+        aside = {"test": self.count(TEST), "validation": self.count(VALIDATION)}
+        lines = [
+            f"Data: {self.options.source}, {len(self.labels):,} rows ({classes})",
+            f"Columns: {kinds}" + (f" ({listing(text)})" if text else ""),
+            f"Rows: {self.count(TRAIN):,} to train and calibrate"
+            + "".join(f", {count:,} for {name}" for name, count in aside.items() if count),
+        ]
+        return "\n  ".join(lines)
+
+    def train_dataloader(self) -> DataLoader[Any]:
+        return DataLoader(self._dataset(np.flatnonzero(self.parts == TRAIN)), self.options.batch_size, shuffle=True)
+
+    def val_dataloader(self) -> Any:
+        return self.evaluation_loader(VALIDATION) if self.count(VALIDATION) else []
+
+    def evaluation_loader(self, part: int) -> DataLoader[Any]:
+        rows = np.flatnonzero(self.parts == part)
+        if self.row_groups is not None:
+            rows = one_per_group(rows, self.labels, self.row_groups, self.options.seed)
+        return DataLoader(self._dataset(rows), scoring_rows(self.record.features))
+
+    def _dataset(self, rows: Rows) -> TensorDataset:
+        return TensorDataset(torch.from_numpy(self.x[rows]), torch.from_numpy(self.labels[rows]))
+
+    def _read(self, record: TableRecord | None) -> Table:
+        options = self.options
+        expect = as_names([options.label, options.group]) + as_names(options.ignore) + as_names(options.categorical)
+        expect += record.features.names if record else []
+        values = record.names if record else as_names(options.protected)
+        return concatenate(list(source_chunks(str(options.source), options.reading, expect, values)))
+
+    def _find_label(self, table: Table) -> int:
+        if self.options.label is None:
+            raise ValueError(
+                f"Name the column of labels with --data.label. The columns are {listing(table.names, 40)}."
+            )
+        return table.find(str(self.options.label))
+
+    def _find_group(self, table: Table, *, optional: bool) -> int | None:
+        if self.options.group is None:
+            return None
+        name = str(self.options.group)
+        if optional and not name.isdecimal() and not table.matches(name):
+            warn(f"{table.source} has no column {name!r}. The intervals hold only if each row is from another group.")
+            return None
+        return table.find(name)
+
+    def _number_labels(self, table: Table, label: int) -> tuple[Rows, list[str]]:
+        protected = as_names(self.options.protected)
+        if not protected:
+            raise ValueError(
+                "Name the label whose error must be bounded with --data.protected. "
+                f"The labels are {listing(table.labels(label).names)}."
+            )
+        advice = ' For several protected classes, list them by priority: --data.protected "[a, b]".'
+        labels, names = read_labels(table, label, protected, advice)
+        if len(names) == len(protected):
+            raise ValueError(f"Every label of {table.source} is protected: {listing(names)}. One must be left over.")
+        return labels, names
+
+    def _choose_features(self, table: Table, label: int, group: int | None) -> tuple[Features, Any]:
+        if group == label:
+            raise ValueError(f"--data.label and --data.group both name the column {table.names[label]!r}.")
+        unused = {label, group, *_find_all(table, self.options.ignore)}
+        columns = [column for column in range(len(table.names)) if column not in unused]
+        return choose_features(table, columns, _find_all(table, self.options.categorical))
+
+    def _handle_repeats(self, table: Table, hashes: Any, *, say: bool) -> Any:
+        _, first, kind = np.unique(hashes, return_index=True, return_inverse=True)
+        original = first[kind]
+        repeats = original != np.arange(len(hashes))
+        if self.options.drop_repeats:
+            self.x, self.labels = self.x[~repeats], self.labels[~repeats]
+            if self.row_groups is not None:
+                self.row_groups = self.row_groups[~repeats]
+            if say:
+                note(f"{table.source}: repeated rows dropped: {repeats.sum():,}.")
+            return hashes[~repeats]
+        if self.row_groups is not None:
+            repeats &= self.row_groups[original] != self.row_groups
+        if say and repeats.any():
+            row = int(repeats.argmax())
+            warn(
+                f"{table.source}: {repeats.sum():,} of {len(hashes):,} rows repeat an earlier one (row "
+                f"{table.rows[row]} repeats row {table.rows[original[row]]}). If they are copies of one case, the rows "
+                "are not independent and the guarantee does not hold: fit with --data.drop_repeats true. "
+                "If different cases just look alike, all is well."
+            )
+        return hashes
+
+
+def _find_all(table: Table, value: Any) -> set[int]:
+    """Find a list of columns, which may also be written a,b."""
+    names = [part for name in as_names(value) for part in ([name] if table.matches(name) else name.split(","))]
+    return {table.find(name.strip()) for name in names}
+
+
+def _absolute(source: str) -> str:
+    return source if source == BREAST_CANCER else str(Path(source).resolve())
+
+
+def _warn_of_training_rows(source: str, hashes: Any, record: TableRecord) -> None:
+    share = np.isin(record.row_sample, hashes.view(np.int64)).mean()
+    if share:
+        warn(
+            f"{source} holds about {max(share, 0.01):.0%} of the rows that the model learned from. "
+            "Errors measured on those are too low."
+        )
