@@ -1,6 +1,7 @@
 """What the metrics share: a state that no batching, cast or split between processes can change."""
 
 import inspect
+import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -10,7 +11,8 @@ from torch import Tensor, nn
 from torchmetrics import Metric
 
 from np_torch.metrics.bins import BinnedScores, count_rows, empty_counts
-from np_torch.metrics.rows import check_members, check_values, labelled_rows, sort_members
+from np_torch.metrics.rows import check_members, check_values, labelled_rows
+from np_torch.metrics.samples import member_samples
 from np_torch.statistics.band_bounds import Sample, require_both_classes
 from np_torch.statistics.checks import check_probability, check_protected_class
 
@@ -84,7 +86,7 @@ class ScoreAccumulator(Metric):
         super().sync(*args, **kwargs)
 
     @contextmanager
-    def sync_context(self, *args: Any, **kwargs: Any) -> Iterator[None]:  # type: ignore[override]
+    def sync_context(self, *args: Any, **kwargs: Any) -> Iterator[None]:
         with super().sync_context(*args, **kwargs):
             try:
                 yield
@@ -97,7 +99,7 @@ class ScoreAccumulator(Metric):
         if self.streaming:
             samples: list[Sample] = [BinnedScores(getattr(self, self._counts_name))]
         else:
-            samples = sort_members(*self._kept_rows(), self.protected_class)
+            samples = member_samples(*self._kept_rows(), self.protected_class)
         if not (samples[0].n_protected and samples[0].n_other) and self._is_final():
             require_both_classes(samples[0], self.protected_class)
         return samples
@@ -120,9 +122,7 @@ class ScoreAccumulator(Metric):
                 f"Every batch must hold the scores of the same members; got {int(self.narrowest)} in one and "
                 f"{int(self.widest)} in another. Use one metric for each model."
             )
-        rows = torch.cat(scores).view(-1, int(self.widest)), torch.cat(labels)
-        check_values(*rows)
-        return rows
+        return torch.cat(scores).view(-1, int(self.widest)), torch.cat(labels)
 
     def _parts(self, names: Sequence[str]) -> list[Tensor]:
         states = [getattr(self, name) for name in names]
@@ -137,7 +137,7 @@ class ScoreAccumulator(Metric):
         # Kept batches never change. Cloning them all, in every `forward`, would make an epoch take quadratic time.
         return {name: list(state) if isinstance(state, list) else state for name, state in self.metric_state.items()}
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], exclude_state: Sequence[str] = "") -> nn.Module:  # type: ignore[override]
+    def _apply(self, fn: Callable[[Tensor], Tensor], exclude_state: Sequence[str] = "") -> nn.Module:
         # Follow moves between devices, and ignore casts.
         device = fn(torch.empty(0, dtype=torch.uint8, device=self.device)).device
         return super()._apply(lambda state: state.to(device), exclude_state)
@@ -152,14 +152,14 @@ def _require_one_member(members: int) -> None:
 
 
 def _in_trial_run() -> bool:
-    """Return whether the caller is a Trainer in its sanity check or a `fast_dev_run`, which see only the first rows.
+    """Return whether the caller is a sanity check, a `fast_dev_run` or the Tuner, which see only the first rows.
 
     Lightning calls `compute` there just as after a whole epoch, and tells a metric nothing: only the stack shows it.
     """
-    frame = inspect.currentframe()
-    while frame is not None:
-        caller: Any = frame.f_locals.get("self") if frame.f_code.co_name in ("fit", "validate", "test") else None
-        if hasattr(type(caller), "sanity_checking"):
-            return bool(caller.sanity_checking or caller.fast_dev_run)
-        frame = frame.f_back
+    for frame, _ in traceback.walk_stack(inspect.currentframe()):
+        caller: Any = frame.f_locals.get("self")
+        if hasattr(type(caller), "sanity_checking") and (caller.sanity_checking or caller.fast_dev_run):
+            return True
+        if caller is not None and frame.f_code.co_name in ("lr_find", "scale_batch_size"):
+            return True
     return False

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from np_torch.metrics.rows import check_members, labelled_rows, sort_members
+from np_torch.metrics.rows import check_members, labelled_rows
+from np_torch.metrics.samples import member_samples
 from np_torch.statistics.band import NPROCBand
 from np_torch.statistics.band_bounds import band_of, check_grid, require_both_classes
 from np_torch.statistics.checks import check_probability, check_protected_class
@@ -21,7 +22,7 @@ def np_roc(
 
     `scores` are `(N,)`, `(N, 1)`, two-class logits `(N, 2)`, or `(N, M)` for M splits, whose bands are averaged. Two
     splits need `members=2`. A higher score means label 1. `alphas` is a list of levels, None for the default grid,
-    or "ranks" for every rank. The cost is one sort of each class, on the scores' device, and one copy of the scores.
+    or "ranks" for every rank. The cost is at most one sort of each class, on the scores' own device.
 
     >>> band = np_roc(range(200), [0] * 100 + [1] * 100, alphas=[0.01, 0.05])
     >>> band.threshold.tolist(), band.lower.round(3).tolist()
@@ -29,6 +30,6 @@ def np_roc(
     """
     delta, protected_class = check_probability("delta", delta), check_protected_class(protected_class)
     grid = check_grid(alphas)
-    samples = sort_members(*labelled_rows(scores, labels, check_members(members)), protected_class)
+    samples = member_samples(*labelled_rows(scores, labels, check_members(members)), protected_class)
     require_both_classes(samples[0], protected_class)
     return band_of(samples, grid, delta, protected_class)

@@ -1,11 +1,11 @@
 """Draw bands with matplotlib, which is imported only when a picture is asked for."""
 
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from np_torch.statistics.band import NPROCBand
+from np_torch.statistics.band import NPROCBand, dominance_ranges
 from np_torch.statistics.band_bounds import SortedScores, default_alphas, require_both_classes
 from np_torch.statistics.band_roc import average_roc
 from np_torch.statistics.checks import check_probability, to_numpy
@@ -68,6 +68,12 @@ def style(place: int) -> tuple[str, tuple[float, ...]]:
     return COLOURS[place % len(COLOURS)], DASHES[place % len(DASHES)]
 
 
+def least_shown_alpha(bands: Iterable[NPROCBand], alpha: float | None) -> float:
+    """Return where a logarithmic axis starts: left of the first α that any band's rows support, nothing changes."""
+    first = min(band.alpha[band.lower > 0].min(initial=band.alpha.max()) for band in bands)
+    return float(min(first, alpha or 1, 0.1) / 2)
+
+
 def _new_axes() -> "Axes":
     try:
         from matplotlib import pyplot
@@ -91,7 +97,10 @@ def _name_bands(bands: Any) -> dict[str, NPROCBand]:
 
 
 def _leads(named: Mapping[str, NPROCBand]) -> dict[str, list[tuple[float, float]]]:
-    return {name: band.dominates(*(named[rival] for rival in named if rival != name)) for name, band in named.items()}
+    try:
+        return dict(zip(named, dominance_ranges(list(named.values())), strict=True))
+    except ValueError as error:
+        raise ValueError(f"{error} To draw them without comparing, set dominance=False.") from error
 
 
 def _roc_curves(named: Mapping[str, NPROCBand], roc_cv: Folds | Mapping[str, Folds] | None) -> dict[str, Any]:
@@ -105,17 +114,19 @@ def _roc_curves(named: Mapping[str, NPROCBand], roc_cv: Folds | Mapping[str, Fol
     for key, folds in roc_cv.items():
         if (name := str(key)) not in named:
             raise ValueError(f"roc_cv names {name!r}, but the bands are {list(named)}.")
-        samples = [_sort_fold(scores, labels, named[name].protected_class) for scores, labels in folds]
+        samples = [_sort_fold(fold, named[name].protected_class) for fold in folds]
         if not samples:
             raise ValueError(f"roc_cv needs at least one (scores, labels) fold for {name!r}; got none.")
         curves[name] = average_roc(samples, default_alphas())
     return curves
 
 
-def _sort_fold(scores: Any, labels: Any, protected_class: int) -> SortedScores:
+def _sort_fold(fold: Any, protected_class: int) -> SortedScores:
     from np_torch.metrics.rows import check_values, labelled_rows  # the command line draws without torch
 
-    scores, labels = labelled_rows(scores, labels, members=1)
+    if not isinstance(fold, tuple | list) or len(fold) != 2:
+        raise ValueError("Each fold of roc_cv must be a pair (scores, labels). For one fold, pass [(scores, labels)].")
+    scores, labels = labelled_rows(fold[0], fold[1], members=1)
     check_values(scores, labels)
     sample = SortedScores(to_numpy(scores)[:, 0], to_numpy(labels), protected_class)
     require_both_classes(sample, protected_class)
@@ -126,8 +137,9 @@ def _draw_band(ax: "Axes", band: NPROCBand, colour: str, dashes: tuple[float, ..
     edges, lower, upper = band.steps()
     lower, upper = np.append(lower, lower[-1]), np.append(upper, upper[-1])
     fill = ax.fill_between(edges, lower, upper, step="post", color=colour, alpha=0.2, linewidth=0)
+    linestyle = (0, dashes) if dashes else "solid"
     lines = [
-        ax.plot(edges, curve, drawstyle="steps-post", color=colour, linestyle=(0, dashes), linewidth=width)[0]
+        ax.plot(edges, curve, drawstyle="steps-post", color=colour, linestyle=linestyle, linewidth=width)[0]
         for curve, width in ((lower, 1.5), (upper, 0.9))
     ]
     return fill, lines[0]
@@ -150,10 +162,8 @@ def _draw_leads(ax: "Axes", leads: Mapping[str, list[tuple[float, float]]], lege
 
 def _draw_frame(ax: "Axes", bands: list[NPROCBand], bottom: float, alpha: float | None, log_alpha: bool) -> None:
     if log_alpha:
-        # Left of the first α that any band's rows support, there is nothing to see.
-        first = min(band.alpha[band.lower > 0].min(initial=band.alpha.max()) for band in bands)
         ax.set_xscale("log")
-        ax.set_xlim(min(first, alpha or 1) / 2, 1)
+        ax.set_xlim(least_shown_alpha(bands, alpha), 1)
     else:
         ax.set_xlim(0, 1)
     ax.set_ylim(bottom, 1.01)
@@ -166,7 +176,7 @@ def _draw_frame(ax: "Axes", bands: list[NPROCBand], bottom: float, alpha: float 
 
 
 def _draw_legend(ax: "Axes", handles: Any, labels: Any, log_alpha: bool, floor: float) -> None:
-    location = "upper left" if log_alpha else "lower right"
+    location: Literal["best", "lower right"] = "best" if log_alpha else "lower right"
     # The labels are set afterwards: matplotlib hides those that start with "_", and reads "$" as mathematics.
     box = ax.legend(handles, [""] * len(labels), loc=location, bbox_to_anchor=(0, floor, 1, 1 - floor), handlelength=3)
     for text, label in zip(box.get_texts(), labels, strict=True):

@@ -1,4 +1,4 @@
-"""Check labelled scores and rank them, on the device that holds them."""
+"""Check labelled scores, on the device that holds them."""
 
 from typing import Any
 
@@ -7,8 +7,6 @@ import torch
 from torch import Tensor
 
 from np_torch.modules.scores import as_scores, member_scores
-from np_torch.statistics.band import Floats
-from np_torch.statistics.band_bounds import Counts, Sample, SortedScores
 from np_torch.statistics.checks import check_count, check_labels, to_numpy
 from np_torch.statistics.selection import nan_scores
 
@@ -24,7 +22,9 @@ def labelled_rows(scores: Any, labels: Any, members: int | None) -> tuple[Tensor
 
     Labels on the host are checked at once. On an accelerator a bad one becomes `BAD_LABEL`, for `check_values`.
     """
-    tensor = torch.atleast_1d(as_scores(scores).detach())
+    tensor = as_scores(scores).detach()
+    if not tensor.ndim:  # a batch of one row, squeezed
+        tensor = tensor.unsqueeze(0)
     if members is None:
         members = tensor.shape[1] if tensor.ndim == 2 and tensor.shape[1] > 2 else 1
     tensor = member_scores(tensor, members)
@@ -41,34 +41,11 @@ def labelled_rows(scores: Any, labels: Any, members: int | None) -> tuple[Tensor
 
 def check_values(scores: Tensor, labels: Tensor) -> None:
     """Raise on NaN scores and bad labels. This waits for the device."""
-    if scores.isnan().any():
+    if len(scores) and scores.max().isnan():
         raise nan_scores(to_numpy(scores.isnan().any(dim=1)))
-    if count := int((labels == BAD_LABEL).sum()):
+    if count := int((labels == BAD_LABEL).count_nonzero()):
         raise bad_labels(count, len(labels))
 
 
 def bad_labels(count: int, total: int) -> ValueError:
     return ValueError(f"Labels must be 0 or 1; {count} of the {total} are not. Map each row to its true class.")
-
-
-def sort_members(scores: Tensor, labels: Tensor, protected_class: int) -> list[Sample]:
-    """Return a `Sample` for each column of what `labelled_rows` gave."""
-    if scores.is_cpu:  # NumPy's vectorised sort is many times faster there than torch's
-        return [SortedScores(column, labels.numpy(), protected_class) for column in scores.numpy().T]
-    check_values(scores, labels)
-    return [DeviceScores(column, labels, protected_class) for column in scores.T]
-
-
-class DeviceScores:
-    """A `Sample` sorted on its own device. Only thresholds and counts travel to the host."""
-
-    def __init__(self, scores: Tensor, labels: Tensor, protected_class: int) -> None:
-        scores, protected = -scores if protected_class else scores, labels == protected_class
-        ends = scores.new_tensor([-torch.inf, torch.inf])
-        self.protected = torch.cat([ends, scores[protected]]).sort().values
-        self.other = scores[~protected].sort().values
-        self.n_protected, self.n_other = len(self.protected) - len(ends), len(self.other)
-
-    def look_up(self, ranks: Counts) -> tuple[Floats, Counts]:
-        values = self.protected[torch.tensor(ranks, device=self.protected.device)]
-        return to_numpy(values).astype(np.float64), to_numpy(torch.searchsorted(self.other, values, right=True))

@@ -169,6 +169,11 @@ class NPROCBand:
             raise ValueError("threshold must hold one number for each alpha and split")
 
 
+def dominance_ranges(bands: list[NPROCBand]) -> list[list[tuple[float, float]]]:
+    """Return, for each of two or more `bands`, where it lies wholly above all the others."""
+    return [band.dominates(*bands[:place], *bands[place + 1 :]) for place, band in enumerate(bands)]
+
+
 def check_alphas(alphas: Any) -> Floats:
     """Return one or more α values as a new float64 array of shape `(A,)`, in the order given."""
     values = np.atleast_1d(to_numpy(alphas))

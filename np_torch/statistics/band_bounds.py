@@ -9,8 +9,7 @@ from numpy.typing import NDArray
 from np_torch.errors import TooFewRowsError
 from np_torch.statistics.band import Floats, NPROCBand, check_alphas
 from np_torch.statistics.intervals import lower_bound, upper_bound
-from np_torch.statistics.ranks import least_ranks, type1_bound
-from np_torch.statistics.selection import nan_scores
+from np_torch.statistics.ranks import least_ranks, type1_bounds
 
 Counts = NDArray[np.int64]
 Grid = Floats | Literal["ranks"]
@@ -30,7 +29,7 @@ class Sample(Protocol):
 
 
 class SortedScores:
-    """A `Sample` of `(N,)` floats in host memory, by one sort of each class."""
+    """A `Sample` of `(N,)` floats in host memory, none of them NaN, by one sort of each class."""
 
     def __init__(self, scores: NDArray[Any], labels: NDArray[Any], protected_class: int) -> None:
         protected = labels == protected_class
@@ -40,8 +39,6 @@ class SortedScores:
             if protected_class:
                 np.negative(values, out=values)
             values.sort()
-            if np.isnan(values[-1:]).any():  # NumPy orders NaN last
-                raise nan_scores(np.isnan(scores))
 
     def look_up(self, ranks: Counts) -> tuple[Floats, Counts]:
         values = np.where(ranks > 0, np.inf, -np.inf).astype(self.protected.dtype)
@@ -82,16 +79,14 @@ def band_of(samples: list[Sample], grid: Grid, delta: float, protected_class: in
     if isinstance(grid, str) and n:
         # The paper's Figure 3A: each rank's own two bounds, at the least α that it keeps.
         ranks = upper_ranks = np.arange(n, 0, -1)
-        alphas = np.array([type1_bound(rank, n, delta) for rank in ranks])
+        alphas = type1_bounds(ranks, n, delta)
     else:
         alphas = default_alphas() if isinstance(grid, str) else grid.copy()
         ranks = least_ranks(n, alphas, delta)
         upper_ranks = ranks - 1
 
-    thresholds, missed = np.empty((len(samples), len(ranks))), np.empty((2, len(samples), len(ranks)), dtype=np.int64)
-    for place, sample in enumerate(samples):
-        thresholds[place], missed[0, place] = sample.look_up(ranks)
-        missed[1, place] = sample.look_up(upper_ranks)[1]
+    values, counts = zip(*(sample.look_up(np.append(ranks, upper_ranks)) for sample in samples), strict=True)
+    thresholds, missed = np.hsplit(np.array(values), 2)[0], np.hsplit(np.array(counts), 2)
     thresholds = (-thresholds if protected_class else thresholds) + 0.0  # the sign of a zero depends on row order
     return NPROCBand(
         alpha=alphas,
