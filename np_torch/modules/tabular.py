@@ -1,5 +1,6 @@
 """The default network for tables."""
 
+import inspect
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
@@ -14,6 +15,11 @@ from np_torch.statistics.checks import check_count, check_probability, to_numpy
 
 # A wide table gets fewer bins, down to none, so that the first layer stays small.
 MAX_RAMPS = 4096
+# Adam moves all weights alike, so a unit's input jumps with the number of columns. Beyond this many they are damped.
+UNDAMPED_COLUMNS = 256
+# The automatic column dropout is 1 at this many rows for each column, and falls in proportion. It is capped.
+ROWS_PER_COLUMN = 12
+MAX_COLUMN_DROPOUT = 0.3
 
 
 class TabularNetwork(nn.Module):
@@ -29,8 +35,11 @@ class TabularNetwork(nn.Module):
         bins: Quantile bins for each numeric column.
         max_categories: How many of a column's commonest codes are told apart. The rest are "unknown".
         dropout: The share of hidden units dropped in training.
-        column_dropout: The share of cells dropped in training.
+        column_dropout: The share of cells dropped in training. By default up to 0.3, and less the more rows there are.
+        noise: The standard deviation of the noise added to the bins' features in training.
     """
+
+    cell_dropout: Tensor
 
     def __init__(
         self,
@@ -39,10 +48,11 @@ class TabularNetwork(nn.Module):
         in_features: int,
         categorical: Sequence[int] = (),
         hidden: Sequence[int] = (64, 64),
-        bins: int = 4,
+        bins: int = 8,
         max_categories: int = 64,
         dropout: float = 0.0,
-        column_dropout: float = 0.05,
+        column_dropout: float | None = None,
+        noise: float = 0.3,
     ) -> None:
         super().__init__()
         self.outputs = check_count("outputs", outputs, 1)
@@ -51,8 +61,9 @@ class TabularNetwork(nn.Module):
         self.hidden = _check_counts("hidden", hidden, 1)
         self.bins = check_count("bins", bins)
         self.max_categories = check_count("max_categories", max_categories, 1)
-        self.dropout = _check_share("dropout", dropout)
-        self.column_dropout = _check_share("column_dropout", column_dropout)
+        self.dropout = check_share("dropout", dropout)
+        self.column_dropout = None if column_dropout is None else check_share("column_dropout", column_dropout)
+        self.noise = check_share("noise", noise)
         self.numeric = sorted(set(range(self.in_features)) - set(self.categorical))
         if len(self.numeric) + len(self.categorical) != self.in_features:
             raise ValueError(
@@ -60,31 +71,29 @@ class TabularNetwork(nn.Module):
             )
 
         bins = min(self.bins, MAX_RAMPS // max(len(self.numeric), 1))
-        self.numbers = NumericEncoder(len(self.numeric), bins) if self.numeric else None
+        self.numbers = NumericEncoder(len(self.numeric), bins, self.noise) if self.numeric else None
         self.categories = CategoryEncoder(self.categorical, self.max_categories) if self.categorical else None
         widths = [len(self.numeric) * (2 + bins) + len(self.categorical) * (1 + self.max_categories), *self.hidden]
         layers: list[nn.Module] = []
         for before, after in pairwise(widths):
             layers += [nn.Linear(before, after), nn.SiLU(), nn.Dropout(self.dropout)]
         self.layers = nn.Sequential(*layers, nn.Linear(widths[-1], self.outputs))
+        self.register_buffer("cell_dropout", torch.tensor(self.column_dropout or 0.0))
 
     @property
     def settings(self) -> dict[str, Any]:
         """The constructor's arguments."""
-        names = ("outputs", "in_features", "categorical", "hidden", "bins", "max_categories", "dropout")
-        return {name: getattr(self, name) for name in (*names, "column_dropout")}
+        return {name: getattr(self, name) for name in inspect.signature(TabularNetwork).parameters}
 
     def forward(self, x: Tensor) -> Tensor:
         self._check_shape(x)
         x = x.to(next(self.layers.parameters()).dtype)
         parts = []
-        if self.numbers is not None:
-            parts.append(self.numbers(x[:, self.numeric] if self.categorical else x))
-        if self.categories is not None:
-            parts.append(self.categories(x[:, self.categorical]))
-        if self.training and self.column_dropout:
-            parts = [part * nn.functional.dropout(torch.ones_like(part[:, :1]), self.column_dropout) for part in parts]
-        logits: Tensor = self.layers(torch.cat([part.flatten(1).to(x.dtype) for part in parts], dim=1))
+        for encoder, columns in (self.numbers, self.numeric), (self.categories, self.categorical):
+            if encoder is not None:
+                cells = x[:, columns] if self.categorical else x
+                parts.append(encoder(cells, self._cell_weights(cells)).flatten(1).to(x.dtype))
+        logits: Tensor = self.layers(torch.cat(parts, dim=1) if len(parts) > 1 else parts[0])
         return logits
 
     @torch.no_grad()
@@ -99,7 +108,16 @@ class TabularNetwork(nn.Module):
             self.categories.fit(rows[:, self.categorical].astype(np.float64))
         if self.numbers is not None:
             self.numbers.fit(rows[:, self.numeric].astype(np.float64))
+        if self.column_dropout is None:
+            self.cell_dropout.fill_(min(ROWS_PER_COLUMN * self.in_features / len(rows), MAX_COLUMN_DROPOUT))
         return self
+
+    def _cell_weights(self, cells: Tensor) -> Tensor | float:
+        damping = min(1.0, UNDAMPED_COLUMNS / self.in_features)
+        if not self.training or self.column_dropout == 0:
+            return damping
+        kept = torch.rand_like(cells[:, None], dtype=torch.float32) >= self.cell_dropout
+        return kept * (damping / (1 - self.cell_dropout))
 
     def _check_shape(self, x: Tensor) -> None:
         if not isinstance(x, Tensor):
@@ -116,5 +134,5 @@ def _check_counts(name: str, values: Any, minimum: int) -> list[int]:
     return [check_count(f"Each entry of {name}", value, minimum) for value in np.asarray(values).tolist()]
 
 
-def _check_share(name: str, value: float) -> float:
+def check_share(name: str, value: float) -> float:
     return 0.0 if value == 0 else check_probability(name, value)

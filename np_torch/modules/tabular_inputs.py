@@ -31,22 +31,27 @@ class NumericEncoder(nn.Module):
     slopes: Tensor
     ramp_means: Tensor
 
-    def __init__(self, columns: int, bins: int) -> None:
+    def __init__(self, columns: int, bins: int, noise: float) -> None:
         super().__init__()
-        self.bins = bins
+        self.bins, self.noise = bins, noise
         self.register_buffer("center", torch.zeros(columns))
         self.register_buffer("gain", torch.ones(columns))
         self.register_buffer("seen_missing", torch.zeros(columns))
         for name in ("starts", "slopes", "ramp_means"):
             self.register_buffer(name, torch.zeros(bins, columns))
 
-    def forward(self, x: Tensor) -> Tensor:
-        """Map `(N, columns)` to `(N, 2 + bins, columns)`."""
+    def forward(self, x: Tensor, weights: Tensor | float = 1.0) -> Tensor:
+        """Map `(N, columns)` to `(N, 2 + bins, columns)`, times each cell's `(N, 1, columns)` weight."""
         x = widen(x)[:, None]
-        missing = x.isnan().to(x.dtype)
+        missing = x.isnan().to(x.dtype) * weights
         z = ((x - self.center) * self.gain).nan_to_num(0.0).clamp(-_FAR, _FAR)
-        clipped = z * torch.rsqrt(1 + (z / _SOFT_LIMIT) ** 2)
-        ramps = (((z - self.starts) * self.slopes).clamp(0, 1) - self.ramp_means) * (1 - missing)
+        clipped = z * torch.rsqrt(1 + (z / _SOFT_LIMIT) ** 2) * weights
+        # Passes over the ramps are much of a small network's time, so they are few and in place.
+        ramps = nn.functional.hardtanh_((z - self.starts).mul_(self.slopes), 0.0, 1.0)
+        ramps.sub_(self.ramp_means).mul_(weights - missing)
+        if self.training and self.noise:
+            # Products of one draw for each bin and one for each column are uncorrelated, at a fraction of the draws.
+            ramps += (torch.randn_like(z) * weights) * (torch.randn_like(ramps[:, :, :1]) * self.noise)
         return torch.cat([clipped, missing * self.seen_missing, ramps], dim=1)
 
     def fit(self, x: NDArray[np.float64]) -> None:
@@ -80,13 +85,13 @@ class CategoryEncoder(nn.Module):
         self.register_buffer("digits", torch.full((3, slots, len(columns)), -1.0))
         self.register_buffer("seen_missing", torch.zeros(len(columns)))
 
-    def forward(self, x: Tensor) -> Tensor:
-        """Map `(N, columns)` to `(N, 1 + slots, columns)`."""
+    def forward(self, x: Tensor, weights: Tensor | float = 1.0) -> Tensor:
+        """Map `(N, columns)` to `(N, 1 + slots, columns)`, times each cell's `(N, 1, columns)` weight."""
         high, middle, low = self.digits.float().round().unbind()
         codes = (high * _BASE + middle) * _BASE + low
         x = x[:, None]
         marks = (x == codes.to(x.dtype)) & (codes >= 0)
-        return torch.cat([x.isnan() * self.seen_missing, marks.to(x.dtype)], dim=1)
+        return torch.cat([x.isnan() * self.seen_missing, marks.to(x.dtype)], dim=1) * weights
 
     def commonest_codes(self, x: NDArray[np.float64]) -> NDArray[np.int64]:
         """Check training rows, and return `(slots, columns)` codes with -1 in the unused slots."""

@@ -17,6 +17,7 @@ from np_torch.modules.members import Members, fresh_networks
 from np_torch.modules.multiclass import NPMulticlassHead
 from np_torch.modules.scores import member_scores
 from np_torch.modules.storage import Source
+from np_torch.modules.tabular import check_share
 from np_torch.statistics.checks import check_count
 from np_torch.training import classifier_storage as storage
 from np_torch.training.callback import NPCallback
@@ -53,6 +54,7 @@ class NPClassifier(LightningModule):
         error: With alphas, the error to bound: "lower_priority" or "any".
         lr: AdamW's first learning rate. It falls to zero along a cosine over the Trainer's steps.
         weight_decay: AdamW's weight decay.
+        label_smoothing: The share of each label that is spread evenly over all classes.
     """
 
     inputs_fitted: Tensor
@@ -71,12 +73,14 @@ class NPClassifier(LightningModule):
         priority: list[int] | None = None,
         error: str = "lower_priority",
         lr: float = 3e-3,
-        weight_decay: float = 0.01,
+        weight_decay: float = 0.1,
+        label_smoothing: float = 0.0,
     ) -> None:
         super().__init__()
         members = check_count("members", members, 1)
         head = make_head(alpha, delta, protected_class, members, combine, randomize, alphas, priority, error)
         self.lr, self.weight_decay = check_rate("lr", lr), check_rate("weight_decay", weight_decay)
+        self.label_smoothing = check_share("label_smoothing", label_smoothing)
         self.trains_members_apart = head.members > 1
 
         networks = fresh_networks(network, members)
@@ -90,8 +94,10 @@ class NPClassifier(LightningModule):
 
         alphas = priority = None  # Lightning compares the arguments with the dict below, which arrays cannot take
         # A dict of checked values loads with weights_only, and keeps LightningCLI's instantiator out of checkpoints.
-        training = {"members": members, "combine": str(combine), "lr": self.lr, "weight_decay": self.weight_decay}
-        self.save_hyperparameters(storage.head_arguments(head) | training)
+        training = {name: getattr(self, name) for name in ("lr", "weight_decay", "label_smoothing")}
+        self.save_hyperparameters(
+            storage.head_arguments(head) | {"members": members, "combine": str(combine)} | training
+        )
 
     @property
     def networks(self) -> list[nn.Module]:
@@ -124,9 +130,11 @@ class NPClassifier(LightningModule):
     def loss(self, outputs: Tensor, labels: Tensor) -> Tensor:
         """Return the mean loss of one network's outputs: cross-entropy, unless a subclass says otherwise."""
         if isinstance(self.head, NPMulticlassHead):
-            return functional.cross_entropy(self.head.shape_scores(outputs), labels.long())
+            logits = self.head.shape_scores(outputs)
+            return functional.cross_entropy(logits, labels.long(), label_smoothing=self.label_smoothing)
         scores = member_scores(outputs)[:, 0]
-        return functional.binary_cross_entropy_with_logits(scores, labels.to(scores.dtype))
+        targets = labels.to(scores.dtype) * (1 - self.label_smoothing) + self.label_smoothing / 2
+        return functional.binary_cross_entropy_with_logits(scores, targets)
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> dict[str, Tensor]:
         inputs, labels = split_batch(batch)

@@ -63,7 +63,7 @@ def hooked():
 def table_network():
     x = torch.randn(50, 4)
     x[:, 3] = torch.arange(50) % 3
-    network = TabularNetwork(in_features=4, categorical=[3], dropout=0, column_dropout=0)
+    network = TabularNetwork(in_features=4, categorical=[3], dropout=0, column_dropout=0, noise=0)
     return network.fit_inputs(x)
 
 

@@ -1,0 +1,106 @@
+"""Type II error at the same α and δ, on a table of numbers, over paired splits.
+
+    python -m benchmarks.power spambase.csv --label spam --protected 0
+    python -m benchmarks.power magic.csv --label class --protected h
+
+docs/power.md says where to get the data, and gives the protocol.
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+
+from benchmarks.power_models import MODELS, TREES
+from benchmarks.power_rules import RULES
+
+HALVES_SEED = 2018
+
+Scores = dict[str, np.ndarray]
+
+
+def read_table(path: Path, label: str, protected: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distinct rows, with label 0 for the protected ones."""
+    table = pd.read_csv(path).drop_duplicates()
+    y = ~table.pop(label).astype(str).isin(protected)
+    return table.to_numpy(np.float32, copy=True), y.to_numpy(np.int64, copy=True)
+
+
+def draw_test_rows(rows: int, seed: int) -> np.ndarray:
+    """Draw a quarter of the rows. The first half of a fixed shuffle was open to tuning, so it is never tested on."""
+    untouched = np.random.default_rng(HALVES_SEED).permutation(rows)[rows // 2 :]
+    return np.random.default_rng(seed).choice(untouched, rows // 4, replace=False)
+
+
+def score_split(x: np.ndarray, y: np.ndarray, model: str, alpha: float, seed: int) -> Scores:
+    test = draw_test_rows(len(y), seed)
+    x_fit, y_fit = np.delete(x, test, axis=0), np.delete(y, test)
+    held_out, score = MODELS[model](x_fit, y_fit, alpha, seed)
+    return {
+        "held_out": score(x_fit[held_out]),
+        "others": score(x_fit[y_fit == 1]),  # MAPIE and torchmetrics want both classes
+        "test": score(x[test]),
+        "test_labels": y[test],
+    }
+
+
+def errors(splits: list[Scores], rule: str, alpha: float) -> np.ndarray:
+    """Return `(splits, 2)` type I and type II errors on the test rows."""
+    rows = []
+    for seed, scores in enumerate(splits):
+        flagged = RULES[rule](scores["held_out"], scores["others"], alpha, seed)(scores["test"])
+        rows.append([flagged[scores["test_labels"] == 0].mean(), 1 - flagged[scores["test_labels"] == 1].mean()])
+    return np.array(rows)
+
+
+def mean_and_error(values: np.ndarray, sign: str = "") -> str:
+    return f"{values.mean():{sign}.3f} ± {values.std(ddof=1) / np.sqrt(len(values)):.3f}"
+
+
+def print_table(scores: dict[str, list[Scores]], alpha: float) -> None:
+    pairs = [(model, "np_torch") for model in scores] + [("recipe", rule) for rule in RULES if "recipe" in scores]
+    results = {(model, rule): errors(scores[model], rule, alpha) for model, rule in dict.fromkeys(pairs)}
+    trees = [results[model, "np_torch"][:, 1] for model in scores if model in TREES]
+    better = min(trees, key=np.mean) if trees else np.nan
+    print(f"\nα = {alpha}\n\n| Scores | Threshold | Type I | Type II | Minus the better trees |\n|---|---|---|---|---|")
+    for (model, rule), result in results.items():
+        type1, type2 = result.T
+        gap = mean_and_error(type2 - better, "+")
+        print(f"| {model} | {rule} | {type1.mean():.4f} | {mean_and_error(type2)} | {gap} |")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("table", type=Path, help="a CSV file with a header")
+    parser.add_argument("--label", required=True, help="the label's column")
+    parser.add_argument("--protected", required=True, nargs="+", help="the labels of the protected class")
+    parser.add_argument("--alphas", type=float, nargs="+", default=[0.01, 0.05])
+    parser.add_argument("--splits", type=int, default=20)
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
+    parser.add_argument("--store", type=Path, help="a folder that keeps each fit's scores, to continue a stopped run")
+    args = parser.parse_args()
+
+    torch.set_num_threads(1)
+    x, y = read_table(args.table, args.label, args.protected)
+    alpha = min(args.alphas)  # one fit serves all levels: the others rank the same held-out scores
+    scores: dict[str, list[Scores]] = {model: [] for model in args.models}
+    for seed in range(args.splits):
+        for model, splits in scores.items():
+            file = args.store and args.store / f"{args.table.stem}-{alpha}-{model}-{seed}.npz"
+            if file and file.exists():
+                splits.append(dict(np.load(file)))
+                continue
+            splits.append(score_split(x, y, model, alpha, seed))
+            if file:
+                args.store.mkdir(parents=True, exist_ok=True)
+                np.savez(file, **splits[-1])
+
+    print(f"{args.table.name}: {len(y):,} distinct rows; mean ± standard error over {args.splits} splits")
+    for level in args.alphas:
+        print_table(scores, level)
+
+
+if __name__ == "__main__":
+    main()
