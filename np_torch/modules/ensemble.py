@@ -34,7 +34,7 @@ class NPEnsemble(nn.Module):
             raise TypeError(f"heads must be NPHeads; got {[type(head).__name__ for head in heads]}.")
         self.models, self.heads = nn.ModuleList(models), nn.ModuleList(heads)
         self._check_heads_agree()
-        self.register_load_state_dict_post_hook(_check_after_loading)
+        self.register_load_state_dict_post_hook(_check_after_loading)  # type: ignore[no-untyped-call]
         self.eval()
 
     @property
@@ -57,18 +57,18 @@ class NPEnsemble(nn.Module):
             type2_n=0,
         )
 
-    def forward(self, *inputs: Any, **named_inputs: Any) -> Tensor:
+    def forward(self, x: Any, **more_inputs: Any) -> Tensor:
         """Return int64 labels of shape `(N,)`. Every model gets the same arguments."""
-        return decide(self.flags(*inputs, **named_inputs), self._heads[0].protected_class)
+        return decide(self.flags(x, **more_inputs), self._heads[0].protected_class)
 
-    def flags(self, *inputs: Any, **named_inputs: Any) -> Tensor:
+    def flags(self, x: Any, **more_inputs: Any) -> Tensor:
         """Return `(N, members)` bools: whether each member puts the row outside the protected class."""
         pairs = zip(self.models, self._heads, strict=True)
-        return torch.cat([head.flags(output_scores(model(*inputs, **named_inputs))) for model, head in pairs], dim=1)
+        return torch.cat([head.flags(output_scores(model(x, **more_inputs))) for model, head in pairs], dim=1)
 
-    def vote_share(self, *inputs: Any, **named_inputs: Any) -> Tensor:
+    def vote_share(self, x: Any, **more_inputs: Any) -> Tensor:
         """Return the share of members that put each row outside the protected class."""
-        return self.flags(*inputs, **named_inputs).float().mean(dim=1)
+        return self.flags(x, **more_inputs).float().mean(dim=1)
 
     def train(self, mode: bool = True) -> "NPEnsemble":
         # The thresholds belong to scores in eval mode.
@@ -109,8 +109,8 @@ class NPEnsemble(nn.Module):
         return cls(models, heads)
 
     @property
-    def _heads(self) -> list[Any]:
-        return list(self.heads)
+    def _heads(self) -> list[NPHead]:
+        return [head for head in self.heads if isinstance(head, NPHead)]
 
     def _check_heads_agree(self) -> None:
         for name in ("alpha", "delta", "protected_class"):

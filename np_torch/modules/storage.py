@@ -2,6 +2,7 @@
 
 import json
 import os
+import zipfile
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -65,7 +66,7 @@ def load_checkpoint(path: Source) -> dict[str, Any]:
     except (FileNotFoundError, IsADirectoryError, PermissionError):
         raise
     except Exception as error:  # a damaged file fails in whichever way its bytes lead the unpickler
-        if "Unsupported global" in str(error):
+        if "Unsupported global" in str(error) and zipfile.is_zipfile(path):
             raise CheckpointError(
                 f"{path} holds Python objects besides tensors and plain values, so reading it could run code. "
                 "If you trust the file, allow their classes with torch.serialization.add_safe_globals."

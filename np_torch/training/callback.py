@@ -13,7 +13,7 @@ from np_torch.metrics.np_roc import np_roc
 from np_torch.modules.base import Head
 from np_torch.modules.head import NPHead
 from np_torch.statistics.band import NPROCBand
-from np_torch.statistics.band_bounds import check_grid
+from np_torch.statistics.band_bounds import default_alphas
 from np_torch.statistics.checks import check_count
 from np_torch.statistics.sizes import check_holdout
 from np_torch.statistics.split import check_band_holdout
@@ -106,7 +106,7 @@ class NPCallback(Callback):
             head.evidence.scores,
             head.evidence.labels,
             delta=head.delta,
-            alphas=sorted({*check_grid(None).tolist(), head.alpha}),
+            alphas=sorted({*default_alphas().tolist(), head.alpha}),
             protected_class=head.protected_class,
             members=head.members,
         )

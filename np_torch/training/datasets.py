@@ -67,8 +67,15 @@ class RowIdentity:
     """Numbers rows so that equal numbers prove the same row, even when it is reached through different data sets."""
 
     def __init__(self) -> None:
-        self._others: list[Any] = []
-        self._tensors: list[Tensor] = []
+        # Every source met is kept alive, so that no address comes to mean another row.
+        self._sources: dict[int, tuple[int, Any]] = {}
+        self._tensors: dict[str, Tensor] = {}
+
+    def fork(self) -> "RowIdentity":
+        """Return a copy that numbers the known rows alike, and keeps what else it meets to itself."""
+        twin = RowIdentity()
+        twin._sources, twin._tensors = dict(self._sources), dict(self._tensors)
+        return twin
 
     def of(self, dataset: Any, rows: Rows) -> Rows:
         ids = np.empty(len(rows), dtype=np.int64)
@@ -77,30 +84,27 @@ class RowIdentity:
         return ids
 
     def _of_source(self, source: Any, rows: Rows) -> NDArray[Any]:
+        number, _ = self._sources.setdefault(id(source), (len(self._sources) + 1, source))
         if isinstance(source, TensorDataset) and _has_addresses(source.tensors[0], len(source)):
             tensor = self._first_copy_of(source.tensors[0])
             return tensor.data_ptr() + rows * (tensor.stride(0) * tensor.element_size())
-        if not any(source is other for other in self._others):
-            self._others.append(source)  # keeps it alive, so that no address is used twice
         if type(source) in (list, tuple):
             return np.array([id(source[row]) for row in rows.tolist()])
         if hasattr(source, "root") and hasattr(source, "samples") and len(source.samples) == len(source):  # ImageFolder
             return np.array([hash(str(source.samples[row])) for row in rows.tolist()])
-        number = next(number for number, other in enumerate(self._others, 1) if other is source)
         return rows - (number << 40)
 
     def _first_copy_of(self, tensor: Tensor) -> Tensor:
-        if tensor.ndim > 1 and tensor.is_floating_point():
-            for known in self._tensors:
-                same_kind = (known.shape, known.dtype, known.device) == (tensor.shape, tensor.dtype, tensor.device)
-                if known is tensor or (same_kind and torch.equal(known, tensor)):
-                    return known
-        self._tensors.append(tensor)
-        return tensor
+        if tensor.ndim == 1 or not tensor.is_floating_point():  # equal lists of indices or codes prove nothing
+            return tensor
+        known = self._tensors.setdefault(digest([list(tensor.shape), str(tensor.device), tensor[:1]]), tensor)
+        return known if known is tensor or torch.equal(known, tensor) else tensor
 
 
-def _has_addresses(tensor: Tensor, rows: int) -> bool:
-    return tensor.layout == torch.strided and len(tensor) == rows and tensor.stride(0) > 0
+def _has_addresses(tensor: Any, rows: int) -> bool:
+    return (
+        isinstance(tensor, Tensor) and tensor.layout == torch.strided and len(tensor) == rows and tensor.stride(0) > 0
+    )
 
 
 def _label_column(source: Any) -> Any:

@@ -15,7 +15,7 @@ from np_torch.modules.base import Head
 from np_torch.modules.batches import LabelReader
 from np_torch.statistics.checks import check_labels, to_numpy
 from np_torch.statistics.split import Rows, draw_splits, group_codes
-from np_torch.training.datasets import exposed_labels, tensor_digests
+from np_torch.training.datasets import RowIdentity, exposed_labels, tensor_digests
 from np_torch.training.digest import digest
 from np_torch.training.internals import flatten_loaders, replace_loaders
 from np_torch.training.loaders import (
@@ -94,6 +94,7 @@ class HeldOutRows(CalibrationRows):
     def _inspect(self, loader: DataLoader[Any], drawn: Rows) -> None:
         dataset: Any = loader.dataset
         everything = np.arange(len(dataset))
+        self._identity = RowIdentity()
         ids = self._identity.of(dataset, everything)
         drawn = np.flatnonzero(np.bincount(drawn))
         # A row that oversampling repeats counts once, and all its copies are held out together.

@@ -34,7 +34,8 @@ def probe(loader: DataLoader[Any], rows: Rows, label_key: LabelKey, dataset: Any
     places = np.linspace(0, len(rows) - 1, batches * PROBE_BATCH_SIZE).round().astype(np.int64)
     # One pass over both readings: workers would start a second pass from the same copy of a data set's generator.
     twice = reading_loader(loader, np.tile(rows[places], 2), dataset=dataset, batch_size=PROBE_BATCH_SIZE)
-    labels, digests = LabelReader(label_key), []
+    labels = LabelReader(label_key)
+    digests: list[str] = []
     for batch in twice:
         if len(digests) < batches:
             labels.add(batch)
@@ -49,7 +50,7 @@ def probe(loader: DataLoader[Any], rows: Rows, label_key: LabelKey, dataset: Any
 
 def read_labels(batches: Iterable[Any], label_key: LabelKey, progress: bool) -> LabelReader:
     reader = LabelReader(label_key)
-    for batch in tqdm(batches, desc="Reading labels", unit="batch", leave=False, disable=not progress):
+    for batch in tqdm(batches, desc="Reading labels", unit="batch", leave=False, delay=1, disable=not progress):
         reader.add(batch)
     return reader
 

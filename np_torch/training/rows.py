@@ -57,9 +57,10 @@ class CalibrationRows(ABC):
 
     def check_apart_from(self, loaders: Any, role: str) -> None:
         """Refuse loaders that provably hold reserved rows."""
+        identity = self._identity.fork()  # so that reloaded data sets do not pile up in memory
         for loader in flatten_loaders(loaders):
             rows = drawn_rows(loader)
-            shared = 0 if rows is None else int(np.isin(self._identity.of(loader.dataset, rows), self._reserved).sum())
+            shared = 0 if rows is None else int(np.isin(identity.of(loader.dataset, rows), self._reserved).sum())
             if shared or loader is self.loader:
                 raise UnsafeSetupError(
                     f"The {role} loader contains {shared or 'the'} held-out rows. Calibration rows must have no say in "
@@ -105,7 +106,7 @@ class GivenRows(CalibrationRows):
         return labels, np.flatnonzero(np.isin(labels, list(self.head.bounds)) | bool(self.options.band_holdout))[None]
 
     def _fixed_order(self, loader: Any) -> Any:
-        if not isinstance(loader, Iterable) or hasattr(loader, "__next__"):
+        if not hasattr(loader, "__iter__") or hasattr(loader, "__next__"):
             raise TypeError(
                 f"calibration_loader is read at every checkpoint, so it must be a DataLoader or a list of batches; "
                 f"got {type(loader).__name__}."

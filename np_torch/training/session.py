@@ -44,7 +44,10 @@ class Session:
         self._split: StoredSplit | None = None
         self._seal: Seal | None = None
         self._mailbox = Mailbox()
-        self._forget_trainer()
+        self._calibrator: Calibrator | None = None
+        self._patches: list[Patch] = []
+        self._saver: Patch | None = None
+        self._head_is_found = self._finished = False
 
     @property
     def head(self) -> Head[Any]:
@@ -145,18 +148,7 @@ class Session:
     def __getstate__(self) -> dict[str, Any]:
         # A copy takes the head and the split along, but is tied to no Trainer.
         split = self.split
-        state = {name: value for name, value in vars(self).items() if name not in _TRAINER_STATE}
-        return {**state, "_split": split, "fit": None}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._forget_trainer()
-
-    def _forget_trainer(self) -> None:
-        self._calibrator: Calibrator | None = None
-        self._patches: list[Patch] = []
-        self._saver: Patch | None = None
-        self._head_is_found = self._finished = False
+        return {**vars(self), "_split": split, "fit": None, "_calibrator": None, "_patches": [], "_saver": None}
 
     def _active(self) -> Calibrator:
         assert self._calibrator is not None
@@ -229,7 +221,7 @@ class Session:
         mail = self._mailbox.take()
         if mail is None:
             return
-        self._forget_trainer()
+        self._calibrator = None
         kind = NPHead if mail["kind"] == NPHead.kind else NPMulticlassHead
         head: Head[Any] = kind.from_record(mail["record"], "the result of the training processes")
         if isinstance(head, NPHead):
@@ -237,9 +229,6 @@ class Session:
             head = self._own_head
         self._head, self._split = head, stored_split(mail["record"])
         self._seal = Seal(head, mail["digest"]) if head.is_calibrated else None
-
-
-_TRAINER_STATE = ("_calibrator", "_patches", "_saver")
 
 
 class _Saver:

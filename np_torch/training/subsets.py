@@ -26,12 +26,12 @@ class TensorRows(RowSubset):
 
     def __init__(self, dataset: Any, rows: Rows) -> None:
         super().__init__(dataset, rows)
-        self._source, self._source_rows, _ = next(sources(dataset, rows), (None, rows, None))
+        found: Any = next(sources(dataset, rows), (None, rows))
+        self._source, self._source_rows = found[:2]
 
     def __getitems__(self, indices: list[int]) -> list[Any]:
         rows = torch.from_numpy(self._source_rows[indices])
-        source: Any = self._source
-        return [_WholeBatch([tensor.index_select(0, rows.to(tensor.device)) for tensor in source.tensors])]
+        return [_WholeBatch([tensor.index_select(0, rows.to(tensor.device)) for tensor in self._source.tensors])]
 
 
 @dataclass

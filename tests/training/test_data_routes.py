@@ -57,8 +57,8 @@ class NetWithData(Net):
 
 
 class DoublingLoader(DataLoader):
-    def __init__(self, rows, size):
-        super().__init__(rows, batch_size=size, shuffle=True)
+    def __init__(self, rows, **options):
+        super().__init__(rows, **{"batch_size": 32, "shuffle": True, **options})
 
     def __iter__(self):
         for x, y in super().__iter__():
@@ -146,7 +146,7 @@ def test_tuner(method):
 
 
 def test_loader_subclass_also_shapes_the_held_out_rows():
-    assert_no_leak_and_fresh(lambda callback, x, y: fit(callback, Net(), DoublingLoader(TensorDataset(x / 2, y), 32)))
+    assert_no_leak_and_fresh(lambda callback, x, y: fit(callback, Net(), DoublingLoader(TensorDataset(x / 2, y))))
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,76 @@
+import pytest
+import torch
+from scipy import stats
+from torch import nn
+from torch.utils.data import WeightedRandomSampler
+
+from np_torch import NPHead, NPMulticlassHead, UnsafeSetupError, collect_scores, pool_scores
+from tests.training.kit import Net, make_data, make_loader
+
+X, Y = make_data(161)  # the last batch has one row
+
+
+def test_scores_in_eval_mode_and_leaves_no_trace(capsys):
+    model = Net()
+    model.body[3].eval()
+    state = torch.get_rng_state()
+    scores, labels = collect_scores(model, make_loader(X, Y.float()))
+    assert "Scoring" in capsys.readouterr().err
+    assert torch.equal(torch.get_rng_state(), state)
+    assert [part.training for part in model.body] == [True, True, True, False, True]
+    assert not scores.requires_grad
+    torch.testing.assert_close(scores, model.eval()(X))
+    assert labels.dtype == torch.int64
+    assert torch.equal(labels, Y)
+
+
+def test_a_forward_that_squeezes_a_single_row():
+    scores, _ = collect_scores(nn.Identity(), make_loader(X, Y), lambda model, batch: batch[0][:, :2].squeeze())
+    assert torch.equal(scores, X[:, :2])
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("kind", ["quantised", "exported"])
+def test_certifies_converted_models(kind):
+    model = Net().body.eval()
+    if kind == "quantised":
+        model = torch.ao.quantization.quantize_dynamic(model, {nn.Linear})
+    else:
+        model = torch.export.export(model, (X,), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},)).module()
+    scores, labels = collect_scores(model, make_loader(X, Y), progress=False)
+    expected = torch.cat([model(part) for part in X.split(32)])
+    assert NPHead().calibrate(scores[labels == 0]).threshold == expected[Y == 0].max()
+
+
+def test_refuses_repeated_rows_and_scores_that_are_not_one_per_row():
+    with pytest.raises(UnsafeSetupError, match="each row once"):
+        collect_scores(Net(), make_loader(X, Y, sampler=WeightedRandomSampler([1.0] * 161, 161)))
+    with pytest.raises(ValueError, match="its own score"):
+        collect_scores(Net(), make_loader(X, Y), lambda model, batch: model(batch[0]).mean())
+
+
+def test_pooling_in_one_process_changes_nothing():
+    scores, labels = pool_scores(X[:, 0].double(), Y)
+    assert torch.equal(scores, X[:, 0].double())
+    assert torch.equal(labels, Y)
+
+
+@pytest.mark.parametrize(("wrong", "contradicts"), [(0, False), (15, False), (16, True)])
+def test_audit(wrong, contradicts):
+    head = NPHead(protected_class=1).calibrate(torch.arange(59.0))
+    audit = head.audit([-1.0] * wrong + [1.0] * (200 - wrong) + [1.0] * 3 + [-1.0] * 7, [1] * 200 + [0] * 10)
+    exact = stats.binomtest(wrong, 200, 0.05, alternative="greater").pvalue
+    assert (audit.type1.errors, audit.type1.rows, audit.type2.rate) == (wrong, 200, 0.3)
+    assert audit.type1.interval == pytest.approx(tuple(stats.binomtest(wrong, 200).proportion_ci()))
+    assert audit.type1.p_value == pytest.approx(exact)
+    assert audit.contradicts == contradicts == (exact <= 0.05) == ("CONTRADICT" in str(audit))
+
+
+@pytest.mark.parametrize(("error", "count"), [("lower_priority", 1), ("any", 2)])
+def test_a_multiclass_audit_counts_the_bounded_error(error, count):
+    labels = torch.arange(300) % 3
+    logits = 9 * torch.eye(3)[labels] + torch.randn(300, 3, generator=torch.Generator().manual_seed(0))
+    head = NPMulticlassHead([0.1, 0.1], error=error).calibrate(logits, labels)
+    assert head.audit(99 * torch.eye(3), [1, 1, 1]).rates[1].errors == count
+    with pytest.raises(ValueError, match="rows of a protected class"):
+        head.audit(torch.eye(3), [2, 2, 2])

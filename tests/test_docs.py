@@ -1,0 +1,55 @@
+"""The manual's code runs, its links lead somewhere, and it names the whole API."""
+
+import re
+from pathlib import Path
+
+import pytest
+import torch
+
+import np_torch
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def read(page):
+    return page.read_text(encoding="utf-8")
+
+
+def code_blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", read(page), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if code_blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.filterwarnings("ignore")
+def test_the_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+    torch.manual_seed(0)
+    namespace = {"__name__": "page"}
+    for block in code_blocks(page, "python"):
+        exec(compile(block, page.name, "exec"), namespace)
+    assert any(getattr(value, "__module__", "").startswith("np_torch") for value in namespace.values())
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", read(page)):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", read(target), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w\- ]", "", each.lower()).replace(" ", "-") for each in headings], anchor
+
+
+def test_the_api_page_names_everything_public():
+    page = read(ROOT / "docs" / "api.md")
+    assert [name for name in np_torch.__all__ if f"`{name}" not in page] == []
+    assert all(getattr(np_torch, name).__name__ == name for name in np_torch.__all__)
+
+
+def test_the_table_of_minimum_sizes():
+    rows = re.findall(r"^\| α = ([\d.]+) \| (.*) \|$", read(ROOT / "docs" / "guarantee.md"), re.MULTILINE)
+    assert len(rows) == 4
+    for alpha, sizes in rows:
+        assert sizes == " | ".join(f"{np_torch.min_sample_size(float(alpha), d):,}" for d in (0.1, 0.05, 0.01))
