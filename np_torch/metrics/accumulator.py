@@ -4,7 +4,7 @@ import inspect
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -18,6 +18,13 @@ from np_torch.statistics.checks import check_probability, check_protected_class
 
 # Processes can only exchange tensors of one dtype and rank, so each precision has flat lists of its own.
 PRECISIONS = {torch.float32: ("scores32", "labels32"), torch.float64: ("scores64", "labels64")}
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def eager(method: Method) -> Method:
+    """Keep a method out of `torch.compile`, which wraps a module's steps and fails on checks made with NumPy."""
+    return cast(Method, torch.compiler.disable(method))  # type: ignore[no-untyped-call]
 
 
 class ScoreAccumulator(Metric):
@@ -50,6 +57,7 @@ class ScoreAccumulator(Metric):
         self.add_state("narrowest", torch.tensor(torch.iinfo(torch.int64).max), dist_reduce_fx="min")
         self.add_state("widest", torch.tensor(0), dist_reduce_fx="max")
 
+    @eager
     def update(self, preds: Any, target: Any) -> None:
         """Add a batch of scores and labels, shaped as for `np_roc`. Bad values on an accelerator raise in `compute`."""
         scores, labels = self._rows(preds, target)
@@ -67,6 +75,7 @@ class ScoreAccumulator(Metric):
             self.narrowest = self.narrowest.clamp(max=scores.shape[1])
             self.widest = self.widest.clamp(min=scores.shape[1])
 
+    @eager
     def forward(self, preds: Any, target: Any) -> Any:
         """Add a batch, and return the result of that batch alone. A batch of one class has a lower bound of 0."""
         check_values(*self._rows(preds, target))  # torchmetrics drops the rows so far if it fails halfway

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from np_torch.errors import PowerWarning
-from np_torch.metrics.accumulator import ScoreAccumulator
+from np_torch.metrics.accumulator import ScoreAccumulator, eager
 from np_torch.metrics.plots import plot_bands
 from np_torch.statistics.band import NPROCBand
 from np_torch.statistics.band_bounds import band_of, check_grid
@@ -44,6 +44,7 @@ class NPROC(ScoreAccumulator):
         if streaming and isinstance(self.alphas, str):
             raise ValueError('alphas="ranks" needs memory for each row. With streaming=True, give a list of levels.')
 
+    @eager
     def compute(self) -> NPROCBand:
         return band_of(self._samples(), self.alphas, self.delta, self.protected_class)
 
@@ -82,6 +83,7 @@ class NPPower(ScoreAccumulator):
         self.alpha = check_probability("alpha", alpha)
         self.relax_alpha = relax_alpha
 
+    @eager
     def compute(self) -> Tensor:
         samples = self._samples()
         alpha, n = self.alpha, samples[0].n_protected

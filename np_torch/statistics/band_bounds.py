@@ -76,10 +76,12 @@ def band_of(samples: list[Sample], grid: Grid, delta: float, protected_class: in
     Where a class has no rows, the lower bound is 0: true, and all that can be said.
     """
     n, m = samples[0].n_protected, samples[0].n_other
-    if isinstance(grid, str) and n:
+    if isinstance(grid, str) and n and type1_bounds([n], n, delta)[0] < 1:
         # The paper's Figure 3A: each rank's own two bounds, at the least α that it keeps.
-        ranks = upper_ranks = np.arange(n, 0, -1)
+        ranks = np.arange(n, 0, -1)
         alphas = type1_bounds(ranks, n, delta)
+        ranks = upper_ranks = ranks[alphas < 1]  # at a tiny δ, the lowest ranks keep no α that a float can hold
+        alphas = alphas[alphas < 1]
     else:
         alphas = default_alphas() if isinstance(grid, str) else grid.copy()
         ranks = least_ranks(n, alphas, delta)
@@ -104,4 +106,6 @@ def _mean_power(type2_bound: Callable[[Counts, int, float], Floats], missed: Cou
     # Beta quantiles are the costly step, and many α values share a count.
     counts, places = np.unique(missed.ravel(), return_inverse=True)
     power: Floats = (1 - type2_bound(counts, m, delta))[places].reshape(missed.shape).mean(axis=0)
+    if np.isnan(power).any():
+        raise ValueError(f"delta={delta:g} is too small for the Beta quantiles to be computed. Use a larger delta.")
     return power

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from scipy import stats
+from scipy import special, stats
 
 from np_torch import NPHead, NPROCBand, TooFewRowsError, min_sample_size, np_roc, rank_threshold
 from np_torch.metrics import samples
@@ -55,6 +55,19 @@ def test_the_steps_between_ranks_are_the_exact_band():
     exact = np_roc(*rows)
     lower, upper, threshold = np_roc(*rows, alphas="ranks").resample(exact.alpha)
     np.testing.assert_array_equal([lower, upper, threshold[:, 0]], [exact.lower, exact.upper, exact.threshold])
+
+
+@pytest.mark.parametrize("n", [1, 300])
+def test_every_rank_at_a_tiny_delta_is_still_a_band(n):
+    band = np_roc(*gaussian_rows(n), delta=1e-20, alphas="ranks")
+    assert band.alpha.max() < 1
+    assert NPROCBand.from_dict(band.to_dict()) == band
+
+
+def test_a_quantile_that_scipy_cannot_compute_is_refused(monkeypatch):
+    monkeypatch.setattr(special, "betaincinv", lambda *_: np.nan)  # as some releases give at δ = 1e-300
+    with pytest.raises(ValueError, match="too small"):
+        np_roc(*gaussian_rows(), delta=1e-300)
 
 
 def test_default_grid_holds_the_decimals_that_people_type():

@@ -197,6 +197,18 @@ def test_goes_on_after_inference_mode(streaming):
     assert feed(metric, scores[100:], labels[100:]).compute() == np_roc(scores, labels)
 
 
+def test_works_inside_a_compiled_step():
+    scores, labels = gaussian_rows()
+    metric = NPPower()
+
+    @torch.compile(backend="eager")
+    def step(scores, labels):
+        metric.update(2 * scores[:100], labels[:100])
+        return metric(2 * scores[100:], labels[100:]), metric.compute()
+
+    assert step(scores, labels) == (NPPower()(scores[100:], labels[100:]), NPPower()(scores, labels))
+
+
 def test_too_few_protected_rows_warn_or_relax_alpha():
     rows = gaussian_rows(n=40)
     with pytest.warns(PowerWarning, match=r"at least 59 protected rows; got 40.*relax_alpha"):
