@@ -77,6 +77,12 @@ class Head(nn.Module, ABC, Generic[CertificateT]):
         return self._evidence
 
     @property
+    def trainer_precision(self) -> str | None:
+        """The precision of the Trainer that calibrated it, such as "bf16-mixed". None where no Trainer did."""
+        precision = "" if self._certificate is None else self._certificate.precision
+        return precision if "-" in precision else None  # the name of a dtype has no hyphen
+
+    @property
     def failure(self) -> str | None:
         """Why the head is not calibrated, where that is known."""
         return self._failure

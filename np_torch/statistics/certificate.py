@@ -83,6 +83,10 @@ class MulticlassCertificate:
     def proved(self) -> bool:
         return all(certificate.proved for certificate in self.classes)
 
+    @property
+    def precision(self) -> str:
+        return self.classes[0].precision
+
     def to_dict(self) -> dict[str, Any]:
         """Return plain JSON."""
         classes = [certificate.to_dict() for certificate in self.classes]

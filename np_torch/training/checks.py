@@ -8,7 +8,6 @@ from lightning.pytorch.strategies.xla import XLAStrategy
 
 from np_torch.errors import UnsafeSetupError
 from np_torch.modules.base import Head
-from np_torch.statistics.certificate import Certificate
 
 
 def check_trainer(trainer: Any, callback: Callback, stage: str) -> None:
@@ -50,13 +49,8 @@ def check_processes_agree(trainer: Trainer, fingerprint: str) -> None:
 
 def check_precision(trainer: Trainer, head: Head[Any]) -> None:
     """Refuse to use a threshold across the 16-bit border, where rounding moves whole blocks of rows past it."""
-    if not head.is_calibrated:
-        return
-    certificate = head.certificate
-    calibrated = (certificate if isinstance(certificate, Certificate) else certificate.classes[0]).precision
-    current = str(trainer.precision)
-    from_a_trainer = "-" in calibrated
-    if from_a_trainer and calibrated != current and "16" in calibrated + current:
+    calibrated, current = head.trainer_precision, str(trainer.precision)
+    if calibrated and calibrated != current and "16" in calibrated + current:
         raise UnsafeSetupError(
             f"The threshold was calibrated on scores in precision {calibrated}, and this Trainer uses {current}. "
             f"Use precision={calibrated!r}, or calibrate again with collect_scores in the new precision."
