@@ -106,6 +106,4 @@ def _mean_power(type2_bound: Callable[[Counts, int, float], Floats], missed: Cou
     # Beta quantiles are the costly step, and many α values share a count.
     counts, places = np.unique(missed.ravel(), return_inverse=True)
     power: Floats = (1 - type2_bound(counts, m, delta))[places].reshape(missed.shape).mean(axis=0)
-    if np.isnan(power).any():
-        raise ValueError(f"delta={delta:g} is too small for the Beta quantiles to be computed. Use a larger delta.")
     return power
