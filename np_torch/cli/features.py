@@ -19,6 +19,9 @@ from np_torch.cli.tables import Table
 Matrix = NDArray[np.float32]
 CODES = 1 << 24  # float32 holds every whole number below this
 IDENTIFIER_NAME = re.compile(r"(?i:(.*[ _.-])?id|id[ _.-].*|unnamed: 0)|.*[a-z]I[dD]")
+DATE_OR_AMOUNT = re.compile(
+    r"\d{1,4}[-/. ](\d\d?|[A-Za-z]{3,9})[-/. ]\d{2,4}([ T].*)?|[-+]?[$€£¥] ?[\d.,]+|[-+]?[\d.,]+ ?[%$€£¥]"
+)
 # In fewer rows, distinct values are no sign of an identifier.
 FEWEST_ROWS = 30
 REMEMBERED_CODES = 100
@@ -57,6 +60,9 @@ class Features:
 
     def warn_of_strange_columns(self, table: Table, x: Matrix) -> None:
         """Warn of a column that seems to be written otherwise than at training."""
+        empty = np.flatnonzero(np.isnan(x).all(axis=0) & (len(x) >= FEWEST_ROWS))
+        if names := [self.names[place] for place in empty if place not in self.identifiers]:
+            warn(f"{table.source} has no values in {listing(names)}. The guarantee holds only for rows as in training.")
         for place, common in zip(self.categorical, self.common_codes, strict=True):
             codes = x[~np.isnan(x[:, place]), place]
             if common and len(codes) >= FEWEST_ROWS and not np.isin(codes, common).any():
@@ -85,6 +91,12 @@ def choose_features(table: Table, columns: Sequence[int], categorical: Collectio
             continue
         if is_text:
             coded.append(len(names))
+            first = table.text(column)[int(np.isnan(vector).argmin())].as_py()
+            if column not in categorical and DATE_OR_AMOUNT.fullmatch(first):
+                warn(
+                    f"Column {name!r} holds dates or amounts, such as {first!r}, and each counts as a category, which "
+                    "new rows may not share. Make them plain numbers, or add the column to --data.ignore."
+                )
         elif _counts_rows(vector):
             warn(f"Column {name!r} looks like a row number, which new rows will not share. Add it to --data.ignore.")
         names.append(name)
@@ -131,7 +143,7 @@ def _quantities_unless_text(table: Table, column: int) -> Matrix | None:
     word, number = int(words.argmax()), int(numbers.argmax())
     raise ValueError(
         f"{table.where(word, column)}: {table.cell(word, column)} is text, but row {table.rows[number]} has the number "
-        f"{table.cell(number, column)} ({words.sum():,} cells of text, {numbers.sum():,} numbers). "
+        f"{table.cell(number, column)} (text: {words.sum():,} cells; numbers: {numbers.sum():,}). "
         "Mend the cells, or add the column to --data.categorical or --data.ignore."
     )
 

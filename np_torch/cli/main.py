@@ -4,10 +4,12 @@ import argparse
 import io
 import os
 import sys
+import traceback
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
 from importlib.util import find_spec
+from pathlib import Path
 from typing import NoReturn
 
 from np_torch import __version__
@@ -53,8 +55,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     except MISTAKES as error:
         if os.environ.get("NP_TORCH_TRACEBACK"):
             raise
-        named = isinstance(error, OSError) and error.filename and error.strerror
-        _fail(command, f"{error.filename}: {error.strerror}." if isinstance(error, OSError) and named else str(error))
+        _fail(command, _describe(error))
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -82,6 +83,15 @@ def _require_extra(command: str) -> None:
             "or, with the repository's address,\n"
             '  pip install "np-torch[cli] @ git+URL"',
         )
+
+
+def _describe(error: BaseException) -> str:
+    if isinstance(error, OSError):
+        return f"{error.filename}: {error.strerror}." if error.filename and error.strerror else str(error)
+    place = traceback.extract_tb(error.__traceback__)[-1]
+    if Path(place.filename).is_relative_to(Path(__file__).parents[1]):
+        return str(error)
+    return f"{error}\n(from {place.filename}, line {place.lineno}; NP_TORCH_TRACEBACK=1 shows the way there)"
 
 
 def _fail(command: str, message: str) -> NoReturn:

@@ -136,7 +136,7 @@ def test_plan(run):
 
 @pytest.mark.parametrize("command", [*dispatch.LIGHT_COMMANDS, *dispatch.LIGHTNING_COMMANDS])
 def test_each_help_has_an_example(run, command):
-    assert f"np-torch {command} " in run(command, "--help").out.split("example")[-1]
+    assert f"example:\n  np-torch {command} " in run(command, "--help").out
 
 
 def test_without_the_extra_the_install_line_is_named(run, monkeypatch):

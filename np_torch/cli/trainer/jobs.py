@@ -54,6 +54,8 @@ class Job:
         if trainer.fast_dev_run:  # type: ignore[attr-defined]
             return
         folder = Path(trainer.log_dir or trainer.default_root_dir)
+        # Only spawned processes were given it, and the checkpoint needs its hyperparameters.
+        trainer.datamodule = self.arguments.get("datamodule")  # type: ignore[attr-defined]
         trainer.save_checkpoint(folder / results.MODEL)
         if trainer.is_global_zero:
             self._report_fit(folder)
@@ -75,7 +77,7 @@ class Job:
             arguments |= {"datamodule": None, "dataloaders": table.evaluation_loader(part)}
         scores, labels = self._score(self.trainer, command, head, arguments)
         print(describe_certificate(head.certificate, self._names(head)))
-        print(self._describe_errors(head, scores, labels, rows))
+        print(f"\n{self._describe_errors(head, scores, labels, rows)}")
 
     def predict(self, output: str | None, *, progress: bool) -> None:
         head, feed, trainer = self.head, self.table, self.trainer
@@ -96,7 +98,7 @@ class Job:
             with replaced_step(self.arguments["model"], "predict_step", step):
                 trainer.predict(**self.arguments, dataloaders=feed, return_predictions=False)
         print(describe_certificate(head.certificate, self._names(head)))
-        print(f"Wrote {predictions.describe()} to {output}")
+        print(f"\nWrote {predictions.describe()} to {output}")
 
     def _names(self, head: Head[Any]) -> list[str]:
         return self.table.record.names if self.table else [str(label) for label in range(head.classes)]
@@ -106,9 +108,8 @@ class Job:
         collector = ScoreCollector(self.callback.options, head)
         trainer.callbacks.append(collector)  # type: ignore[attr-defined]
         model, step = arguments["model"], "test_step" if command == "test" else "validation_step"
-        own_metrics = type(model) is not NPClassifier and is_overridden(step, model)
-        with nullcontext() if own_metrics else replaced_step(model, step, lambda batch: None):
-            getattr(trainer, command)(**arguments, verbose=own_metrics)
+        with nullcontext() if is_overridden(step, model) else replaced_step(model, step, lambda batch: None):
+            getattr(trainer, command)(**arguments, verbose=type(model) is not NPClassifier)
         if not collector.parts:
             raise ValueError(f"The data has no rows to {command} on.")
         return collector.result()

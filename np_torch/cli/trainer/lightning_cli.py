@@ -4,14 +4,13 @@ import logging
 import os
 import sys
 import warnings
-from argparse import ArgumentError, RawDescriptionHelpFormatter
+from argparse import ArgumentError
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 from datetime import timedelta
 from typing import Any
 
-from jsonargparse import DefaultHelpFormatter, Namespace
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch import LightningDataModule, LightningModule, Trainer
@@ -30,7 +29,6 @@ from np_torch.cli.trainer.progress import FitProgress
 from np_torch.cli.trainer.rows import TRAIN, VALIDATION
 from np_torch.cli.trainer.table_data import TableData, complete_options
 from np_torch.modules.tabular import TabularNetwork
-from np_torch.statistics.certificate import Certificate
 from np_torch.training.callback import NPCallback
 from np_torch.training.checks import find_head
 from np_torch.training.classifier import NPClassifier
@@ -81,10 +79,6 @@ def _quiet() -> Iterator[None]:
                 logger.setLevel(level)
 
 
-class _HelpFormatter(DefaultHelpFormatter, RawDescriptionHelpFormatter):
-    """Keeps an example on one line."""
-
-
 class NPLightningCLI(LightningCLI):
     """Runs one command. Without class paths, --model is an NPClassifier for tables and --data is a table."""
 
@@ -94,10 +88,8 @@ class NPLightningCLI(LightningCLI):
         self.own_data = bool(given & {"data.class_path", "data.help"}) or (self.own_model and "data" not in given)
         shown = {
             "prog": f"np-torch {command}",
-            "usage": f"np-torch {command} [options]",
-            "description": f"{LIGHTNING_COMMANDS[command].capitalize()}. For example:\n"
-            f"  np-torch {command} {EXAMPLES[command]}",
-            "formatter_class": _HelpFormatter,
+            "usage": f"np-torch {command} [options]\n\nexample:\n  np-torch {command} {EXAMPLES[command]}",
+            "description": f"{LIGHTNING_COMMANDS[command].capitalize()}.",
         }
         super().__init__(
             save_config_callback=SaveConfigCallback if command == "fit" else None,
@@ -151,9 +143,7 @@ class NPLightningCLI(LightningCLI):
             self._default_to_stored_hyperparameters()
         self.head = None if self.command == "fit" else read_head(self.checkpoint, str(self.ckpt_path))
         if self.head is not None and "trainer.precision" not in self.given:
-            certificate = self.head.certificate
-            precision = (certificate if isinstance(certificate, Certificate) else certificate.classes[0]).precision
-            self.flags.trainer.precision = precision if "-" in precision else None
+            self.flags.trainer.precision = self.head.trainer_precision
         self.table = None if self.own_data else self._open_table()
 
     def instantiate_classes(self) -> None:
@@ -204,7 +194,7 @@ class NPLightningCLI(LightningCLI):
         return Job(self.trainer, self.callback, self.table, head, arguments)
 
     def _default_to_stored_hyperparameters(self) -> None:
-        arguments = self.flags.model.get("init_args", Namespace())
+        arguments: Any = self.flags.model.get("init_args") or {}
         stored = {
             name: value
             for name, value in self.checkpoint.get("hyper_parameters", {}).items()
@@ -222,7 +212,8 @@ class NPLightningCLI(LightningCLI):
                 "Name its classes: --config, or --model and --data."
             )
         options = complete_options(TableOptions(**self.flags.data.as_dict()), self.given, record)
-        self.flags.data = Namespace(**asdict(options))
+        for name, value in asdict(options).items():
+            self.flags.data[name] = value
         if self.command == "predict":
             assert record is not None
             if "data.source" not in self.given or self.flags.output is None:

@@ -11,7 +11,6 @@ from np_torch.training.classifier import NPClassifier
 from np_torch.training.classifier_storage import DESIGN_KEY, network_factory
 
 LEVELS = ("alpha", "delta")
-DEFAULT_ALPHA = 0.05
 STEPS, FEWEST_EPOCHS, MOST_EPOCHS = 1500, 10, 50
 
 
@@ -39,27 +38,29 @@ def build_classifier(
     model: Any, callback: dict[str, Any], given: Collection[str], record: TableRecord, checkpoint: Mapping[str, Any]
 ) -> NPClassifier:
     """Build the default model from the --model flags or else the checkpoint, and complete those flags."""
-    if model["alphas"] is None:
-        agree_on_levels(LEVELS, model, callback, given)
-    elif model["alpha"] == DEFAULT_ALPHA and all(callback.get("alpha") in (None, one) for one in model["alphas"]):
-        agree_on_levels(["delta"], model, callback, given)
-    else:
+    if model["alphas"] and (
+        "model.alpha" in given or any(callback.get("alpha") not in (None, a) for a in model["alphas"])
+    ):
         raise ValueError("Give either --model.alphas, a bound for each protected label, or one alpha for them all.")
-    if not checkpoint:
-        return _new_classifier(model, record)
-    chosen = {*given, *(f"model.{name}" for name in LEVELS if callback.get(name) is not None)}
-    return _stored_classifier(model, chosen, checkpoint)
+    agree_on_levels(LEVELS, model, callback, given)
+    chosen = {*given, *(f"model.{name}" for name in LEVELS if callback[name] is not None)}
+    classifier = _stored_classifier(model, chosen, checkpoint) if checkpoint else _new_classifier(model, record)
+    if model["alphas"]:  # the saved config must name the bounds once
+        model["alphas"], model["alpha"] = [callback["alpha"] or alpha for alpha in model["alphas"]], None
+    return classifier
 
 
 def _new_classifier(model: Any, record: TableRecord) -> NPClassifier:
     bounded = len(record.names) - 1
     if bounded > 1 and model["alphas"] is None:
-        model["alphas"], model["alpha"] = [model["alpha"]] * bounded, DEFAULT_ALPHA
+        model["alphas"] = [model["alpha"]] * bounded
     if model["alphas"] is not None and len(model["alphas"]) != bounded:
         raise ValueError(
             f"--model.alphas needs one bound for each of the {bounded} protected labels; got {model['alphas']}."
         )
     arguments = model.as_dict()
+    if model["alphas"]:
+        del arguments["alpha"]
     network = partial(
         TabularNetwork,
         1 if model["alphas"] is None else bounded + 1,

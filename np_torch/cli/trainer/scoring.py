@@ -10,6 +10,7 @@ from torch import Tensor
 
 from np_torch.modules.base import Head
 from np_torch.modules.batches import LabelReader, output_scores
+from np_torch.modules.scores import as_scores
 from np_torch.training.internals import Patch
 from np_torch.training.options import Options
 
@@ -30,7 +31,8 @@ def score_batch(trainer: Trainer, options: Options, head: Head[Any], batch: Any)
     """Return the scores as the matrix that `head` takes, on the CPU."""
     with trainer.precision_plugin.forward_context():
         output = options.resolve_score_fn(trainer)(trainer.lightning_module, batch)
-    return head.shape_scores(torch.atleast_1d(output_scores(output))).to("cpu", copy=True)
+    scores = as_scores(output_scores(output))
+    return head.shape_scores(scores if scores.ndim else scores[None]).to("cpu", copy=True)
 
 
 class ScoreCollector(Callback):

@@ -14,11 +14,11 @@ from np_torch.cli.features import Features, choose_features
 from np_torch.cli.labels import known_labels, read_labels
 from np_torch.cli.output import listing, note, warn
 from np_torch.cli.record import TableRecord
+from np_torch.cli.tables import Table
+from np_torch.cli.tables.table import concatenate
 from np_torch.cli.trainer.options import TableOptions, as_names
 from np_torch.cli.trainer.rows import TEST, TRAIN, VALIDATION, assign_parts, fingerprint, hash_rows, one_per_group
 from np_torch.cli.trainer.sources import BREAST_CANCER, BREAST_CANCER_LABEL, BREAST_CANCER_PROTECTED, source_chunks
-from np_torch.cli.tables import Table
-from np_torch.cli.tables.table import concatenate
 from np_torch.statistics.split import Rows
 
 FIXED_BY_FIT = ("protected", "ignore", "categorical", "test", "validation", "seed", "drop_repeats")
