@@ -1,7 +1,7 @@
 """Several networks of one design, run as one module."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -29,7 +29,11 @@ class Members(nn.Module):
 
     def review(self) -> None:
         """Decide again whether the networks can run batched. Call it after changing one of them."""
-        self.batched = _alike(list(self.networks))
+        networks = list(self.networks)
+        self.batched = _alike(networks)
+        if self.batched:  # walking the networks at every step would cost as much as their arithmetic
+            self._parameter_owners = _owners(networks, networks[0].named_parameters())
+            self._buffer_owners = _owners(networks, networks[0].named_buffers())
 
     def forward(self, x: Any) -> Tensor:
         # Always the loop: it exports, and a row's score cannot depend on which route ran.
@@ -49,19 +53,18 @@ class Members(nn.Module):
         return [network(x) for network, x in zip(self.networks, inputs, strict=True)]
 
     def _run_batched(self, inputs: Tensor) -> Tensor:
-        parameters = [dict(network.named_parameters()) for network in self.networks]
-        buffers = [dict(network.named_buffers()) for network in self.networks]
+        parameters, buffers = _tensors(self._parameter_owners), _tensors(self._buffer_owners)
 
         def run(state: dict[str, Tensor], x: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
             output = torch.func.functional_call(self.networks[0], state, (x,))
-            return output, {name: state[name] for name in buffers[0]}
+            return output, {name: state[name] for name in buffers}
 
-        state = _stack(parameters) | _stack(buffers)
+        state = {name: torch.stack(tensors) for name, tensors in (parameters | buffers).items()}
         outputs: Tensor
         outputs, updated = torch.vmap(run, randomness="different")(state, inputs)
         for name, stacked in updated.items():  # such as BatchNorm's statistics
-            for own, value in zip(buffers, stacked.detach().unbind(), strict=True):
-                own[name].copy_(value)
+            for own, value in zip(buffers[name], stacked.detach().unbind(), strict=True):
+                own.copy_(value)
         return outputs
 
 
@@ -125,11 +128,12 @@ def _check_unshared(networks: Sequence[nn.Module]) -> None:
 def _alike(networks: Sequence[nn.Module]) -> bool:
     """Return whether the first network, given another's parameters and buffers, computes what that one does."""
 
-    def design(network: nn.Module) -> list[tuple[type, dict[str, Any]]]:
-        return [
-            (type(module), {name: value for name, value in vars(module).items() if name not in bookkeeping})
-            for module in network.modules()
+    def design(network: nn.Module) -> list[Any]:
+        modules = [
+            (path, type(module), {name: value for name, value in vars(module).items() if name not in bookkeeping})
+            for path, module in network.named_modules()
         ]
+        return [modules, list(dict(network.named_parameters())), list(dict(network.named_buffers()))]
 
     if any(module._forward_hooks or module._forward_pre_hooks for one in networks for module in one.modules()):
         return False
@@ -141,5 +145,10 @@ def _alike(networks: Sequence[nn.Module]) -> bool:
         return False
 
 
-def _stack(tensors: Sequence[dict[str, Any]]) -> dict[str, Tensor]:
-    return {name: torch.stack([own[name] for own in tensors]) for name in tensors[0]}
+def _owners(networks: Sequence[nn.Module], named: Iterable[tuple[str, Tensor]]) -> dict[str, list[nn.Module]]:
+    """Return, for each tensor's name, the submodule of each network that holds it."""
+    return {name: [network.get_submodule(name.rpartition(".")[0]) for network in networks] for name, _ in named}
+
+
+def _tensors(owners: dict[str, list[nn.Module]]) -> dict[str, list[Tensor]]:
+    return {name: [getattr(module, name.rpartition(".")[2]) for module in modules] for name, modules in owners.items()}

@@ -93,7 +93,12 @@ class CategoryEncoder(nn.Module):
         marks = (x == codes.to(x.dtype)) & (codes >= 0)
         return torch.cat([x.isnan() * self.seen_missing, marks.to(x.dtype)], dim=1) * weights
 
-    def commonest_codes(self, x: NDArray[np.float64]) -> NDArray[np.int64]:
+    def fit(self, x: NDArray[np.float64]) -> None:
+        codes = self._commonest_codes(x)
+        self.digits.copy_(torch.from_numpy(np.stack([codes // _BASE**2, codes // _BASE % _BASE, codes % _BASE])))
+        self.seen_missing.copy_(torch.from_numpy(np.isnan(x).any(axis=0)))
+
+    def _commonest_codes(self, x: NDArray[np.float64]) -> NDArray[np.int64]:
         """Check training rows, and return `(slots, columns)` codes with -1 in the unused slots."""
         codes = np.full(self.digits.shape[1:], -1)
         for place, column in enumerate(self.columns):
@@ -107,7 +112,7 @@ class CategoryEncoder(nn.Module):
             # A code seen once is left unknown: it cannot generalise, and "unknown" gets rows to learn from.
             kept = values[np.argsort(-counts, kind="stable")][: min(len(codes), int((counts > 1).sum()))]
             codes[: len(kept), place] = kept
-            if len(torch.from_numpy(kept).to(self.digits.dtype).unique()) < len(kept):
+            if len(set(torch.from_numpy(kept).to(self.digits.dtype).tolist())) < len(kept):
                 warnings.warn(
                     f"{dtype_name(self.digits)} inputs cannot tell some codes of categorical column {column} apart, "
                     'so those categories are merged. Use precision="bf16-mixed", or codes below 256.',
@@ -115,11 +120,6 @@ class CategoryEncoder(nn.Module):
                     stacklevel=2,
                 )
         return codes
-
-    def fit(self, x: NDArray[np.float64]) -> None:
-        codes = self.commonest_codes(x)
-        self.digits.copy_(torch.from_numpy(np.stack([codes // _BASE**2, codes // _BASE % _BASE, codes % _BASE])))
-        self.seen_missing.copy_(torch.from_numpy(np.isnan(x).any(axis=0)))
 
 
 def _standardization(
@@ -142,6 +142,9 @@ def _bin_edges(values: NDArray[np.float64], bins: int) -> NDArray[np.float64]:
     """Return at most `bins` + 1 rising quantiles. A very common value, such as 0, uses up one bin and not most."""
     distinct, counts = np.unique(values, return_counts=True)
     for _ in range(bins):
-        counts = counts.clip(max=max(1, counts.sum() // bins))
+        most = max(1, counts.sum() // bins)
+        if counts.max() <= most:
+            break
+        counts = np.minimum(counts, most)
     reached = counts.cumsum()
     return np.unique(distinct[np.searchsorted(reached, np.linspace(0, reached[-1], bins + 1))])

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from pathlib import Path
+from typing import IO, Any, TypeVar
 
 import torch
 from lightning.pytorch import Callback, LightningModule
@@ -16,7 +17,6 @@ from np_torch.modules.head import NPHead
 from np_torch.modules.members import Members, fresh_networks
 from np_torch.modules.multiclass import NPMulticlassHead
 from np_torch.modules.scores import member_scores
-from np_torch.modules.storage import Source
 from np_torch.modules.tabular import check_share
 from np_torch.statistics.checks import check_count
 from np_torch.training import classifier_storage as storage
@@ -115,32 +115,19 @@ class NPClassifier(LightningModule):
             labels: Tensor = self.head(self(as_inputs(x, self.network)))
         return labels
 
-    def training_step(self, batch: Any, batch_idx: int) -> dict[str, Tensor]:
-        networks = self.networks
-        batches = member_batches(batch, len(networks))
-        inputs, labels = zip(*map(split_batch, batches), strict=True)
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        inputs, labels = zip(*map(split_batch, member_batches(batch, len(self.networks))), strict=True)
         outputs = self.network.each(inputs) if isinstance(self.network, Members) else [self.network(inputs[0])]
+        # Summed over members, so that each gets the gradient that it would get alone.
         if isinstance(outputs, Tensor):
-            loss = self.loss(outputs.flatten(0, 1), torch.cat(labels))
-        else:
-            loss = torch.stack([self.loss(*pair) for pair in zip(outputs, labels, strict=True)]).mean()
-        # The sum gives each member the gradient that it would get alone.
-        return {"loss": loss * len(networks), "mean_loss": loss.detach()}
-
-    def loss(self, outputs: Tensor, labels: Tensor) -> Tensor:
-        """Return the mean loss of one network's outputs: cross-entropy, unless a subclass says otherwise."""
-        if isinstance(self.head, NPMulticlassHead):
-            logits = self.head.shape_scores(outputs)
-            return functional.cross_entropy(logits, labels.long(), label_smoothing=self.label_smoothing)
-        scores = member_scores(outputs)[:, 0]
-        targets = labels.to(scores.dtype) * (1 - self.label_smoothing) + self.label_smoothing / 2
-        return functional.binary_cross_entropy_with_logits(scores, targets)
+            return self._loss(outputs.flatten(0, 1), torch.cat(labels)) * len(outputs)
+        return torch.stack([self._loss(*pair) for pair in zip(outputs, labels, strict=True)]).sum()
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> dict[str, Tensor]:
         inputs, labels = split_batch(batch)
         scores = self(inputs)
         columns = scores.unbind(dim=1) if self.trains_members_apart else [scores]
-        loss = torch.stack([self.loss(column, labels) for column in columns]).mean()
+        loss = torch.stack([self._loss(column, labels) for column in columns]).mean()
         return {"loss": loss, "scores": scores, "labels": labels}
 
     def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> dict[str, Tensor]:
@@ -152,15 +139,21 @@ class NPClassifier(LightningModule):
 
     # Logging is kept out of the steps, since torch.compile cannot trace it.
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
-        self.log("train_loss", outputs["mean_loss"], prog_bar=True, batch_size=1)
+        if outputs:
+            loss = outputs["loss"] * (self.trainer.accumulate_grad_batches / len(self.networks))
+            self.log("train_loss", loss, prog_bar=True, batch_size=1)
 
     def on_validation_batch_end(self, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        if not _has_scores(outputs):
+            return
         self.log("val_loss", outputs["loss"], batch_size=len(outputs["labels"]), sync_dist=True)
         if self.val_power is not None and dataloader_idx == 0:
             self.val_power.update(outputs["scores"], outputs["labels"])
             self.log("val_power", self.val_power, prog_bar=True, add_dataloader_idx=False, metric_attribute="val_power")
 
     def on_test_batch_end(self, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        if not _has_scores(outputs):
+            return
         labels = outputs["labels"]
         self.log("test_loss", outputs["loss"], batch_size=len(labels), sync_dist=True)
         of_class = labels[:, None] == torch.arange(self.head.classes, device=labels.device)
@@ -242,9 +235,9 @@ class NPClassifier(LightningModule):
         storage.save_network_design(checkpoint, self.networks)
 
     @classmethod
-    def load_from_checkpoint(  # type: ignore[override]
+    def load_from_checkpoint(
         cls: type[ClassifierT],
-        checkpoint_path: Source,
+        checkpoint_path: str | Path | IO[bytes],
         map_location: Any = None,
         hparams_file: Any = None,
         strict: bool | None = None,
@@ -264,6 +257,14 @@ class NPClassifier(LightningModule):
         storage.restore_calibration(model, model.head, checkpoint, str(checkpoint_path), kwargs)
         return model
 
+    def _loss(self, outputs: Tensor, labels: Tensor) -> Tensor:
+        if isinstance(self.head, NPMulticlassHead):
+            logits = self.head.shape_scores(outputs)
+            return functional.cross_entropy(logits, labels.long(), label_smoothing=self.label_smoothing)
+        scores = member_scores(outputs)[:, 0]
+        targets = labels.to(scores.dtype) * (1 - self.label_smoothing) + self.label_smoothing / 2
+        return functional.binary_cross_entropy_with_logits(scores, targets)
+
     def _np_callback(self) -> NPCallback | None:
         callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
         return next((callback for callback in callbacks if isinstance(callback, NPCallback)), None)
@@ -280,3 +281,8 @@ class NPClassifier(LightningModule):
                 inputs = sample_inputs(self, loaders[member])
             if hasattr(network, "fit_inputs"):
                 network.fit_inputs(inputs)
+
+
+def _has_scores(outputs: Any) -> bool:
+    """Whether a step's outputs are ours. A subclass with its own step does its own logging."""
+    return isinstance(outputs, dict) and {"loss", "scores", "labels"} <= outputs.keys()

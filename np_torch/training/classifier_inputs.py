@@ -14,7 +14,6 @@ from torch.utils.data import IterableDataset
 from np_torch.errors import UnsafeSetupError
 from np_torch.modules.base import Head
 from np_torch.modules.evaluation import device_of
-from np_torch.statistics.certificate import Certificate
 from np_torch.training.internals import prepare_batch
 
 SAMPLE_ROWS = 200_000
@@ -26,7 +25,7 @@ _WEIGHTS = {"bf16-true": torch.bfloat16, "16-true": torch.float16}
 def member_batches(batch: Any, members: int) -> Sequence[Any]:
     """Return a batch for each member: its own where the callback gave it a loader, else the shared one."""
     apart = isinstance(batch, list) and len(batch) == members and all(isinstance(own, list | tuple) for own in batch)
-    return batch if apart else [batch] * members  # type: ignore[no-any-return]
+    return batch if apart else [batch] * members
 
 
 def split_batch(batch: Any) -> tuple[Any, Tensor]:
@@ -71,9 +70,8 @@ def as_inputs(x: Any, network: nn.Module) -> Any:
 
 def calibrated_precision(head: Head[Any], network: nn.Module) -> AbstractContextManager[Any]:
     """Return the context that the held-out rows were scored in. Across the 16-bit border the threshold is void."""
-    certificate = head.certificate
-    precision = (certificate if isinstance(certificate, Certificate) else certificate.classes[0]).precision
-    if "-" not in precision:  # calibrated by hand, not by a Trainer
+    precision = head.trainer_precision
+    if precision is None:
         return nullcontext()
     dtype = _weight_dtype(network)
     needed = _WEIGHTS.get(precision, torch.float32 if dtype in _WEIGHTS.values() else dtype)

@@ -113,6 +113,19 @@ def test_a_member_changed_after_construction_is_not_run_as_the_first():
     torch.testing.assert_close(members.each([x, x])[1], members.networks[1](x))
 
 
+def test_members_of_different_designs_run_in_the_loop():
+    networks, x = [nn.Linear(4, 1, bias=False), nn.Linear(4, 1)], torch.randn(8, 4)
+    torch.testing.assert_close(Members(networks, average=False).each([x, x]), [network(x) for network in networks])
+
+
+def test_a_copied_and_cast_ensemble_trains_its_own_tensors():
+    original = Members(fresh_networks(normed(0.1), 2), average=False)
+    members = copy.deepcopy(original).double()
+    members.each([torch.randn(8, 4).double()] * 2).sum().backward()
+    assert [network[1].num_batches_tracked for network in (*members.networks, *original.networks)] == [1, 1, 0, 0]
+    assert all(parameter.grad is None for parameter in original.parameters())
+
+
 def test_lazy_networks_are_initialised_apart():
     members = Members(fresh_networks(nn.LazyLinear(1), 2), average=False)
     x = torch.randn(8, 4)

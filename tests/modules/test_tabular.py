@@ -10,6 +10,7 @@ from torch.optim.swa_utils import AveragedModel, get_ema_avg_fn
 
 from np_torch import PowerWarning, TabularNetwork
 from np_torch.modules.members import Members
+from tests.support import assert_rate_near
 
 NAN, INF = float("nan"), float("inf")
 CODES = [16_777_215.0, 12_345_677.0, 70_001.0, 0.0]
@@ -128,6 +129,15 @@ def test_a_rows_score_is_fixed_in_eval_mode_and_noisy_in_training():
     torch.testing.assert_close(torch.cat([network(row[None]) for row in x[:20]]), network(x)[:20])
     assert network(x[:0]).shape == (0, 1)
     assert not torch.equal(network.train()(x), network(x))
+
+
+@pytest.mark.parametrize(("rows", "given", "rate"), [(50, None, 0.3), (1200, None, 0.03), (1200, 0.5, 0.5)])
+def test_column_dropout_falls_with_the_rows_unless_given(rows, given, rate):
+    network, seen = TabularNetwork(in_features=3, column_dropout=given).fit_inputs(torch.randn(rows, 3)), []
+    network.layers.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0]))
+    network(torch.ones(2000, 3))
+    dropped = (seen[0].reshape(2000, -1, 3) == 0).all(dim=1)
+    assert_rate_near(int(dropped.sum()), dropped.numel(), rate)
 
 
 def test_a_very_wide_table_stays_small():

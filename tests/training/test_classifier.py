@@ -171,6 +171,30 @@ def test_validate_test_and_predict_report_the_true_figures(fitted):
         assert torch.equal(torch.cat(trainer.predict(model, batches)), labels)
 
 
+@pytest.mark.parametrize("outputs", [1, 2])
+def test_the_logged_loss_is_the_members_mean_smoothed_cross_entropy(outputs):
+    x, y = table()
+    model = NPClassifier(nn.Linear(3, outputs), members=2, combine="mean", lr=0, label_smoothing=0.2)
+    trainer = make_trainer(max_epochs=1, accumulate_grad_batches=2)
+    trainer.fit(model, DataLoader(TensorDataset(x[:, :3], y), batch_size=360))
+    rows = np.setdiff1d(range(360), callback_of(trainer).holdout_indices)
+    logits = torch.cat([nn.functional.pad(network(x[rows, :3]), (2 - outputs, 0)) for network in model.networks])
+    expected = nn.functional.cross_entropy(logits, y[rows].repeat(2), label_smoothing=0.2)
+    assert trainer.callback_metrics["train_loss"].item() == pytest.approx(expected.item(), rel=1e-5)
+
+
+def test_a_subclass_may_bring_its_own_steps():
+    class Own(NPClassifier):
+        def validation_step(self, batch, batch_idx):
+            self.log("rows", float(len(batch[1])), reduce_fx="sum")
+
+        test_step = validation_step
+
+    model, trainer = Own(TabularNetwork(in_features=4, categorical=[3])), make_trainer(max_epochs=1)
+    trainer.fit(model, loader(*table()), loader(*table(seed=1), shuffle=False))
+    assert trainer.test(model, loader(*table(seed=1), shuffle=False), verbose=False) == [{"rows": 360}]
+
+
 def test_a_checkpoint_loads_without_arguments(fitted):
     model, _, path = fitted
     x = table(seed=1)[0]
@@ -326,6 +350,7 @@ def test_a_stock_lightning_cli_fits_and_restores(tmp_path, monkeypatch):
     [
         ({"combine": "median"}, ValueError, "combine"),
         ({"members": 0}, ValueError, "members"),
+        ({"label_smoothing": 1}, ValueError, "label_smoothing"),
         ({"lr": -1}, ValueError, "lr"),
         ({"weight_decay": "1e-3"}, TypeError, "weight_decay"),
         ({"priority": [1, 0]}, ValueError, "give alphas"),
