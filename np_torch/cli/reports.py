@@ -47,7 +47,7 @@ def _binary_lines(certificate: Certificate, names: Sequence[str]) -> list[str]:
             f"(from {certificate.type2_n:,} held-out rows)."
         )
     if certificate.members == 1:
-        lines.append(f"Rule: label a row {other!r} only if its score is {side} {certificate.threshold!r}.")
+        lines.append(f"Rule: label a row {other!r} only if its score is {side} {certificate.cutoffs[0]!r}.")
     else:
         lines.append(f"Rule: label a row {other!r} only if at least half of the {certificate.members} members do.")
         lines.append("Each member's bound is proved; the vote's is supported by simulation only.")

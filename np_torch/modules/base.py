@@ -69,7 +69,7 @@ class Head(nn.Module, ABC, Generic[CertificateT]):
     @property
     def threshold(self) -> Tensor:
         """A float64 copy on the CPU: one value for each member, or for each bounded class."""
-        return self._require_cutoffs().exact.reshape(-1).clone()
+        return torch.tensor(self.certificate.thresholds, dtype=torch.float64, device="cpu")
 
     @property
     def evidence(self) -> Evidence | None:

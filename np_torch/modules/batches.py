@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from np_torch.errors import UnsafeSetupError
 from np_torch.statistics.checks import check_labels, to_numpy
 
 LABEL_KEYS = ("labels", "label", "y", "target", "targets")
@@ -50,7 +51,12 @@ class LabelReader:
         )
 
     def labels(self, classes: int) -> NDArray[np.int64]:
-        valid = self.choices(classes)
+        valid, first_part = self.choices(classes), next(iter(self._parts))
+        if first_part not in valid:
+            raise ValueError(
+                f"Part {first_part!r} of a batch holds no valid labels, and part {next(iter(valid))!r} may be some "
+                "other attribute. Labels must be whole class numbers from 0; name their place with label_key."
+            )
         # A constant column, such as unit weights, is not the labels when another one varies.
         valid = {key: column for key, column in valid.items() if (column != column[:1]).any()} or valid
         first, *others = valid.values()
@@ -82,6 +88,8 @@ def default_scores(model: nn.Module, batch: Any) -> Any:
     end = next((place for place, part in enumerate(batch) if place and _is_column(part)), max(len(batch) - 1, 1))
     if end == 1 and isinstance(batch[0], Mapping):
         return _call_with_entries(model, batch[0], whole_by_default=True)
+    if len(batch) > end + 1:
+        _check_nothing_is_missed(_parameters(model)[end:], "parts besides the inputs and the labels")
     return model(*batch[:end])
 
 
@@ -97,19 +105,37 @@ def output_scores(output: Any) -> Any:
 
 
 def _call_with_entries(model: nn.Module, entries: Mapping[str, Any], whole_by_default: bool = False) -> Any:
-    forward = getattr(model, "_orig_mod", model).forward  # torch.compile hides the signature
-    parameters = inspect.signature(forward).parameters.values()
+    parameters = _parameters(model)
     named = [each for each in parameters if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)]
     required = [each.name for each in named if each.default is each.empty]
-    if all(name in entries for name in required):
-        takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters)
-        accepted = entries if takes_any else {each.name: entries[each.name] for each in named if each.name in entries}
-        if accepted:
-            return model(**accepted)
-    if whole_by_default or required == ["batch"]:
-        return model(entries)
+    takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters)
+    accepted = entries if takes_any else {each.name: entries[each.name] for each in named if each.name in entries}
     keys = list(entries) if len(entries) == 1 else [key for key in INPUT_KEYS if key in entries]
-    return model(entries[keys[0]] if len(keys) == 1 else entries)
+    by_name = bool(accepted) and all(name in entries for name in required)
+    if not by_name and (whole_by_default or required == ["batch"] or len(keys) != 1):
+        return model(entries)
+    used = accepted if by_name else keys
+    if unused := [key for key, value in entries.items() if key not in used and isinstance(value, Tensor)]:
+        _check_nothing_is_missed([each for each in named if each.name not in used], f"the unused entries {unused}")
+    return model(**accepted) if by_name else model(entries[keys[0]])
+
+
+def _parameters(model: nn.Module) -> list[inspect.Parameter]:
+    forward = getattr(model, "_orig_mod", model).forward  # torch.compile hides the signature
+    try:
+        return list(inspect.signature(forward).parameters.values())
+    except ValueError:  # TorchScript
+        return []
+
+
+def _check_nothing_is_missed(unfilled: list[inspect.Parameter], spare: str) -> None:
+    """Refuse to leave out what may be a mask or lengths: the scores would differ from those in use."""
+    optional = [each.name for each in unfilled if each.default is None and each.name not in LABEL_KEYS]
+    if optional:
+        raise UnsafeSetupError(
+            f"forward also takes {optional}, and the batch has {spare}. "
+            "Pass score_fn(model, batch) to call the model as it is called in use."
+        )
 
 
 def _is_column(part: Any) -> bool:

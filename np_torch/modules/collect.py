@@ -34,10 +34,10 @@ def collect_scores(
         raise TypeError(f"model must be a torch.nn.Module; got {type(model).__name__}.")
     check_draws_each_row_once(loader)
     check_scores_rows_alone(model)
-    device, reader = device_of(model), LabelReader(label_key)
+    device, reader, score = device_of(model), LabelReader(label_key), score_fn or default_scores
     with kept_random_state(device), evaluating(model):
         batches = tqdm(loader, desc="Scoring", unit="batch", leave=False, disable=not progress)
-        scores = score_batches(batches, reader, lambda batch: (score_fn or default_scores)(model, _move(batch, device)))
+        scores = score_batches(batches, reader, lambda batch: score(model, _transfer(model, batch, device)))
     if not len(scores):
         return scores.to(device), torch.empty(0, dtype=torch.int64, device=device)
     labels = torch.from_numpy(reader.labels(classes=max(2, scores[0].numel())))
@@ -112,6 +112,14 @@ def _rows_without_padding(loader: Any) -> int | None:
         return None
     dataset: Any = sampler.dataset
     return len(range(sampler.rank, len(dataset), sampler.num_replicas))
+
+
+def _transfer(model: Any, batch: Any, device: torch.device) -> Any:
+    if not hasattr(model, "on_after_batch_transfer"):
+        return _move(batch, device)
+    # A LightningModule may prepare its inputs in these hooks.
+    batch = model.transfer_batch_to_device(model.on_before_batch_transfer(batch, 0), device, 0)
+    return model.on_after_batch_transfer(batch, 0)
 
 
 def _move(batch: Any, device: torch.device) -> Any:

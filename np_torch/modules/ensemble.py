@@ -53,6 +53,7 @@ class NPEnsemble(nn.Module):
             threshold=tuple(value for certificate in certificates for value in certificate.thresholds),
             precision=" and ".join(sorted({certificate.precision for certificate in certificates})),
             proved=False,
+            margin=max(certificate.margin for certificate in certificates),
             type2_bound=None,
             type2_n=0,
         )

@@ -11,10 +11,16 @@ from np_torch.modules.base import Head
 from np_torch.modules.scores import Cutoffs, as_scores, dtype_name, member_scores
 from np_torch.modules.storage import Evidence
 from np_torch.statistics.certificate import Certificate
-from np_torch.statistics.checks import check_count, check_probability, check_protected_class, to_numpy
+from np_torch.statistics.checks import (
+    check_count,
+    check_non_negative,
+    check_probability,
+    check_protected_class,
+    to_numpy,
+)
 from np_torch.statistics.intervals import upper_bound
 from np_torch.statistics.ranks import randomized_rank, rank_threshold, violation_rate
-from np_torch.statistics.selection import select_threshold
+from np_torch.statistics.selection import rounding_margin, select_threshold
 
 
 class NPHead(Head[Certificate]):
@@ -63,14 +69,15 @@ class NPHead(Head[Certificate]):
     def bounds(self) -> dict[int, float]:
         return {self.protected_class: self.alpha}
 
-    def calibrate(self, scores: Any, *, rng: np.random.Generator | None = None) -> "NPHead":
+    def calibrate(self, scores: Any, *, margin: float = 0.0, rng: np.random.Generator | None = None) -> "NPHead":
         """Set the threshold from held-out scores of the protected class. An error leaves the head as it was.
 
+        A score must then pass the threshold by more than `margin`, which guards tied scores against rounding.
         The coin of `randomize` is fresh from the operating system, unless `rng` is given.
         """
-        tensor = as_scores(scores)
+        tensor, margin = as_scores(scores), check_non_negative("margin", margin)
         coin = np.random.default_rng(rng).random() if self.randomize else 0.0
-        self._install(self._certify(self.shape_scores(tensor), dtype_name(tensor), coin))
+        self._install(self._certify(self.shape_scores(tensor), dtype_name(tensor), coin, margin))
         return self
 
     def forward(self, scores: Any) -> Tensor:
@@ -102,7 +109,7 @@ class NPHead(Head[Certificate]):
             "randomize": bool(randomize),
         }
 
-    def _certify(self, scores: Tensor, precision: str, coin: float) -> Certificate:
+    def _certify(self, scores: Tensor, precision: str, coin: float, margin: float) -> Certificate:
         n = len(scores)
         if self.randomize:
             rank, rate = randomized_rank(n, self.alpha, self.delta, coin)
@@ -110,7 +117,8 @@ class NPHead(Head[Certificate]):
             rank = rank_threshold(n, self.alpha, self.delta)
             rate = violation_rate(rank, n, self.alpha)
         from_top = self.protected_class == 1
-        thresholds = tuple(select_threshold(column, rank, from_top=from_top) for column in to_numpy(scores).T)
+        columns = to_numpy(scores).T
+        thresholds = tuple(select_threshold(column, rank, from_top=from_top, margin=margin) for column in columns)
         return Certificate(
             alpha=self.alpha,
             delta=self.delta,
@@ -122,11 +130,13 @@ class NPHead(Head[Certificate]):
             threshold=thresholds if self.members > 1 else thresholds[0],
             precision=precision,
             randomized=self.randomize,
+            margin=margin,
         )
 
     def _certify_evidence(self, evidence: Evidence) -> Certificate:
         protected = evidence.labels == self.protected_class
-        certificate = self._certify(evidence.scores[protected], evidence.precision, evidence.coin)
+        scores = evidence.scores[protected]
+        certificate = self._certify(scores, evidence.precision, evidence.coin, rounding_margin(to_numpy(scores)))
         certificate = replace(certificate, grouped=evidence.grouped)
         others = evidence.scores[~protected]
         if not len(others):
@@ -140,7 +150,7 @@ class NPHead(Head[Certificate]):
         return Certificate.from_dict(data)
 
     def _make_cutoffs(self, certificate: Certificate) -> Cutoffs:
-        return Cutoffs(certificate.thresholds, flag_below=certificate.protected_class == 1, device=self._device)
+        return Cutoffs(certificate.cutoffs, flag_below=certificate.protected_class == 1, device=self._device)
 
 
 def decide(flags: Tensor, protected_class: int) -> Tensor:

@@ -12,7 +12,7 @@ from np_torch.modules.base import Head
 from np_torch.modules.scores import Cutoffs, as_scores, dtype_name, widen
 from np_torch.modules.storage import Evidence
 from np_torch.statistics.certificate import Certificate, MulticlassCertificate
-from np_torch.statistics.checks import check_count, check_labels, check_probability, to_numpy
+from np_torch.statistics.checks import check_count, check_labels, check_non_negative, check_probability, to_numpy
 from np_torch.statistics.ranks import (
     min_sample_size,
     rank_threshold,
@@ -21,7 +21,7 @@ from np_torch.statistics.ranks import (
     type1_bound,
     violation_rate,
 )
-from np_torch.statistics.selection import nan_scores, select_threshold
+from np_torch.statistics.selection import nan_scores, rounding_margin, select_threshold
 
 ERRORS = ("lower_priority", "any")
 
@@ -66,10 +66,13 @@ class NPMulticlassHead(Head[MulticlassCertificate]):
     def bounds(self) -> dict[int, float]:
         return dict(zip(self.priority[:-1], self.alphas, strict=True))
 
-    def calibrate(self, logits: Any, labels: Any) -> "NPMulticlassHead":
-        """Set the thresholds from held-out `(N, classes)` logits. The last class needs no rows."""
-        tensor = as_scores(logits)
-        self._install(self._certify(self.shape_scores(tensor), labels, dtype_name(tensor), grouped=False))
+    def calibrate(self, logits: Any, labels: Any, *, margin: float = 0.0) -> "NPMulticlassHead":
+        """Set the thresholds from held-out `(N, classes)` logits. The last class needs no rows.
+
+        `margin` lowers each threshold, which guards tied scores against rounding.
+        """
+        tensor, margin = as_scores(logits), check_non_negative("margin", margin)
+        self._install(self._certify(self.shape_scores(tensor), labels, dtype_name(tensor), margin, grouped=False))
         return self
 
     def forward(self, logits: Any) -> Tensor:
@@ -91,8 +94,8 @@ class NPMulticlassHead(Head[MulticlassCertificate]):
 
     def changes(self, **requested: Any) -> dict[str, Any]:
         changes = super().changes(**requested)
-        if "protected_class" in changes:
-            raise ValueError("An NPMulticlassHead has no protected_class. Give the head its priority instead.")
+        if "protected_class" in changes or changes.pop("randomize", False):
+            raise ValueError("protected_class and randomize are for two classes. An NPMulticlassHead has a priority.")
         if "alpha" in changes:
             alpha = changes.pop("alpha")
             changes["alphas"] = [alpha] * (self.classes - 1) if np.ndim(alpha) == 0 else alpha
@@ -124,7 +127,9 @@ class NPMulticlassHead(Head[MulticlassCertificate]):
             columns.append(logits[:, label] - others.logsumexp(dim=1))
         return torch.stack(columns, dim=1)
 
-    def _certify(self, logits: Tensor, labels: Any, precision: str, grouped: bool) -> MulticlassCertificate:
+    def _certify(
+        self, logits: Tensor, labels: Any, precision: str, margin: float, grouped: bool
+    ) -> MulticlassCertificate:
         true, odds = check_labels(labels, self.classes), to_numpy(self._log_odds(logits))
         if len(true) != len(odds):
             raise ValueError(f"Calibration needs one label for each row; got {len(odds)} rows and {len(true)} labels.")
@@ -142,11 +147,13 @@ class NPMulticlassHead(Head[MulticlassCertificate]):
             if self.error == "any":
                 self._check_feasible(label, n, rank, int(taken[own].sum()))
             scores = np.where(taken[own], -np.inf if self.error == "any" else np.inf, odds[own, place])
-            threshold = select_threshold(scores, rank, from_top=True)
-            taken |= odds[:, place] >= threshold
+            threshold = select_threshold(scores, rank, from_top=True, margin=margin)
+            taken |= odds[:, place].astype(np.float64) >= threshold - margin
             rate = violation_rate(rank, n, alpha)
             certificates.append(
-                Certificate(alpha, self.delta, label, n, rank, rate, True, threshold, precision, grouped=grouped)
+                Certificate(
+                    alpha, self.delta, label, n, rank, rate, True, threshold, precision, grouped=grouped, margin=margin
+                )
             )
         return MulticlassCertificate(tuple(certificates), self.priority, self.error)
 
@@ -161,11 +168,12 @@ class NPMulticlassHead(Head[MulticlassCertificate]):
         )
 
     def _certify_evidence(self, evidence: Evidence) -> MulticlassCertificate:
-        return self._certify(evidence.scores, evidence.labels, evidence.precision, evidence.grouped)
+        margin = rounding_margin(to_numpy(evidence.scores))
+        return self._certify(evidence.scores, evidence.labels, evidence.precision, margin, evidence.grouped)
 
     def _parse_certificate(self, data: Mapping[str, Any]) -> MulticlassCertificate:
         return MulticlassCertificate.from_dict(data)
 
     def _make_cutoffs(self, certificate: MulticlassCertificate) -> Cutoffs:
-        thresholds = [bounded.thresholds[0] for bounded in certificate.classes]
+        thresholds = [bounded.thresholds[0] - bounded.margin for bounded in certificate.classes]
         return Cutoffs(thresholds, flag_below=True, device=self._device)

@@ -33,10 +33,17 @@ class Certificate:
     type2_bound: float | None = None
     """A 1 − `delta` upper bound on the type II error, where rows of the other class were held out too."""
     type2_n: int = 0
+    margin: float = 0.0
+    """How far beyond the threshold a score must lie, so that rounding cannot carry tied scores across it."""
 
     @property
     def thresholds(self) -> tuple[float, ...]:
         return self.threshold if isinstance(self.threshold, tuple) else (self.threshold,)
+
+    @property
+    def cutoffs(self) -> tuple[float, ...]:
+        """What a binary head compares each member's scores with: its threshold, moved by the margin."""
+        return tuple(value - self.margin if self.protected_class else value + self.margin for value in self.thresholds)
 
     @property
     def members(self) -> int:
@@ -57,7 +64,7 @@ class Certificate:
         promise = f"{_promise(self)} are labelled {other}."
         rule = f"label {other} when score {'<' if protected else '>'} "
         if self.members == 1:
-            rule += f"{self.threshold:.9g}"
+            rule += f"{self.cutoffs[0]!r}"
         else:
             rule += f"its threshold for at least half of the {self.members} members"
         lines = {"Promise": promise, "Rule": rule, "Evidence": _evidence(self)}
@@ -82,6 +89,10 @@ class MulticlassCertificate:
     @property
     def proved(self) -> bool:
         return all(certificate.proved for certificate in self.classes)
+
+    @property
+    def thresholds(self) -> tuple[float, ...]:
+        return tuple(certificate.thresholds[0] for certificate in self.classes)
 
     @property
     def precision(self) -> str:

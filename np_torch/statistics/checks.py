@@ -16,6 +16,15 @@ def check_probability(name: str, value: object) -> float:
     return float(value)
 
 
+def check_non_negative(name: str, value: object) -> float:
+    """Return `value` as a plain, finite float of at least 0."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, such as 0.01; got {value!r}.")
+    if not 0 <= float(value) < np.inf:
+        raise ValueError(f"{name} must be finite and not negative; got {value}.")
+    return float(value)
+
+
 def check_count(name: str, value: object, minimum: int = 0) -> int:
     """Return `value` as a plain int of at least `minimum`."""
     if isinstance(value, bool) or not isinstance(value, Integral):

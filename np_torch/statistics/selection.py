@@ -8,8 +8,11 @@ from numpy.typing import NDArray
 
 from np_torch.errors import PowerWarning
 
+# About 3e-5 of a typical score in float32: far above the rounding of a deep sum, far below any gap that matters.
+ROUNDING_STEPS = 256
 
-def select_threshold(scores: NDArray[Any], rank: int, *, from_top: bool) -> float:
+
+def select_threshold(scores: NDArray[Any], rank: int, *, from_top: bool, margin: float) -> float:
     """Return the score of `rank`, counted from the lowest or `from_top`, by one selection on one copy.
 
     Raises on NaN, and warns where ties or saturation waste power.
@@ -30,8 +33,23 @@ def select_threshold(scores: NDArray[Any], rank: int, *, from_top: bool) -> floa
     else:
         return threshold
     advice = "The bound holds, but power is lost. Use raw logits, in float32 or better."
+    if not margin:
+        advice += " If another batch size or runtime may round tied scores differently, calibrate with a margin."
     warnings.warn(f"{problem} {advice}", PowerWarning, stacklevel=2)
     return threshold
+
+
+def rounding_margin(scores: NDArray[Any]) -> float:
+    """Return a margin for a network's scores: 0, unless some repeat.
+
+    The same row's score varies in its last digits with the batch size. That is harmless for continuous scores, but
+    where rows repeat it would carry a whole block of them across a threshold that sits exactly on it.
+    """
+    ordered = np.sort(scores, axis=0)
+    sizes = np.abs(ordered[np.isfinite(ordered)])
+    if not len(sizes) or not (ordered[1:] == ordered[:-1]).any():
+        return 0.0
+    return ROUNDING_STEPS * float(np.finfo(scores.dtype).eps) * float(np.quantile(sizes, 0.9))
 
 
 def nan_scores(is_nan: NDArray[np.bool_]) -> ValueError:

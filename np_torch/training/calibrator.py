@@ -13,10 +13,9 @@ from np_torch.errors import PowerWarning, UnsafeSetupError
 from np_torch.modules.base import Head
 from np_torch.modules.collect import check_one_score_each, check_scores_rows_alone
 from np_torch.modules.storage import RECORD_KEY, Evidence, make_record
-from np_torch.training.holdout import StoredSplit
 from np_torch.training.internals import is_attached
 from np_torch.training.options import Options
-from np_torch.training.rows import CalibrationRows
+from np_torch.training.rows import CalibrationRows, StoredSplit
 from np_torch.training.scoring import borrowed_weights, head_keys, score_rows, weights_digest
 
 
@@ -47,10 +46,14 @@ class Calibrator:
                 f"NPCallback could not get scores from a batch: {_describe(error)}\n"
                 "Let forward return the scores, or pass score_fn(model, batch)."
             ) from error
-        self.rows = rows
+        self.rows, self.split = rows, rows.split
 
-    def continue_from(self, earlier: "Calibrator") -> None:
-        self.rows, self._coin, self._latest = earlier.rows, earlier._coin, earlier._latest
+    def continue_from(self, earlier: "Calibrator", *, with_rows: bool) -> None:
+        self.rows, self._coin, self._latest = earlier.rows if with_rows else None, earlier._coin, earlier._latest
+
+    def recall(self) -> Head[Any] | None:
+        """Return the head of the live weights, if that is known without scoring."""
+        return self._latest[1] if self._latest and self._latest[0] == weights_digest(self.module) else None
 
     def remember(self, head: Head[Any], weights: str) -> None:
         """Note that `head` belongs to the weights with this digest."""
@@ -82,6 +85,10 @@ class Calibrator:
         if not self.trainer.is_global_zero:
             write(checkpoint, path, *args, **kwargs)
             return
+        if "state_dict" not in checkpoint:
+            write(checkpoint, path, *args, **kwargs)
+            warnings.warn(f"{path} was written without a threshold, since a hook took its state_dict.", stacklevel=2)
+            return
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", PowerWarning)  # said once, for the final weights
             head = self.calibrate(checkpoint["state_dict"])
@@ -102,7 +109,7 @@ class Calibrator:
         if rows is None or not is_attached(self.module, self.trainer):
             raise UnsafeSetupError("These weights do not come from a fit of this Trainer, so no rows are held out.")
         score_fn = self.options.resolve_score_fn(self.trainer)
-        scores, reader = score_rows(self.trainer, self.module, rows.loader, score_fn, label_key)
+        scores, reader = score_rows(self.trainer, self.module, rows.batches(), score_fn, label_key)
         labels, picks = rows.pick(reader)
         check_one_score_each(scores, len(labels))
         scores, places = self.template.shape_scores(scores), torch.from_numpy(picks)

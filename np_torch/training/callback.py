@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
@@ -90,8 +89,6 @@ class NPCallback(Callback):
     def holdout_indices(self) -> Tensor:
         """`(members, n)` positions, in the train loader's data set, of the rows that each member is calibrated on."""
         members, split = self._session.head.members, self._session.split
-        if self.options.calibration_loader is not None:
-            return torch.empty(members, 0, dtype=torch.int64)
         if split is None:
             raise NotCalibratedError("No rows are held out yet: that happens when fit starts.")
         return split.holdout.expand(members, -1).clone()
@@ -129,6 +126,11 @@ class NPCallback(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._session.start_training()
+
+    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int) -> None:
+        # Not earlier: the trial scoring may need what the module's own start hooks set up.
+        if self._session.fit is not None:
+            self._session.fit.commit()
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._session.fit is None:

@@ -88,10 +88,10 @@ class RowIdentity:
         if isinstance(source, TensorDataset) and _has_addresses(source.tensors[0], len(source)):
             tensor = self._first_copy_of(source.tensors[0])
             return tensor.data_ptr() + rows * (tensor.stride(0) * tensor.element_size())
-        if type(source) in (list, tuple):
+        if type(source) in (list, tuple) and not np.isscalar(source[0]):  # Python shares small numbers and texts
             return np.array([id(source[row]) for row in rows.tolist()])
-        if hasattr(source, "root") and hasattr(source, "samples") and len(source.samples) == len(source):  # ImageFolder
-            return np.array([hash(str(source.samples[row])) for row in rows.tolist()])
+        if _is_image_folder(source):
+            return np.array([hash(source.samples[row][0]) for row in rows.tolist()])
         return rows - (number << 40)
 
     def _first_copy_of(self, tensor: Tensor) -> Tensor:
@@ -105,6 +105,10 @@ def _has_addresses(tensor: Any, rows: int) -> bool:
     return (
         isinstance(tensor, Tensor) and tensor.layout == torch.strided and len(tensor) == rows and tensor.stride(0) > 0
     )
+
+
+def _is_image_folder(source: Any) -> bool:
+    return any(kind.__name__ == "DatasetFolder" for kind in type(source).__mro__) and len(source.samples) == len(source)
 
 
 def _label_column(source: Any) -> Any:

@@ -11,8 +11,9 @@ from np_torch.modules.evaluation import kept_random_state
 from np_torch.training import internals
 from np_torch.training.calibrator import Calibrator
 from np_torch.training.checks import check_processes_agree
-from np_torch.training.holdout import HeldOutRows, StoredSplit
-from np_torch.training.rows import CalibrationRows, GivenRows
+from np_torch.training.digest import digest
+from np_torch.training.holdout import HeldOutRows
+from np_torch.training.rows import CalibrationRows, GivenRows, StoredSplit
 
 # Weights remember the split they were trained under, so that a new callback continues it.
 SPLIT_ATTRIBUTE = "_np_torch_split"
@@ -52,20 +53,32 @@ class Fit:
         return loaders
 
     def start(self) -> None:
-        """Make the last checks before the first training step."""
+        """Check that the loaders in use are the right ones."""
         if self._rows is None:
             raise _not_intercepted()
         self._rows.check_in_use(self.trainer.train_dataloader)
         if self._validation is None and self.trainer.enable_validation:
             with kept_random_state():
                 internals.request_validation_loaders(self.trainer)
-        self._commit()
+
+    def commit(self) -> None:
+        """Make the last checks before the first training step, and tie the weights to the split from then on."""
+        calibrator, rows = self.calibrator, self.rows
+        if calibrator.rows is not rows:
+            check_processes_agree(self.trainer, digest(vars(rows.split)))
+            calibrator.accept(rows)
+            setattr(self.module, SPLIT_ATTRIBUTE, rows.split)
+
+    def reopen(self, unless: StoredSplit | None = None) -> None:
+        """Drop a split that was drawn too early, as when the module's `setup` reads `estimated_stepping_batches`."""
+        if self._rows is not None and not self._rows.split.same_as(unless):
+            self._rows = None
+            internals.forget_train_loaders(self.trainer)
 
     def finish(self) -> Head[Any]:
         """Return, in every process, the head of the live weights. All processes must call it."""
         calibrator, strategy = self.calibrator, self.trainer.strategy
-        if calibrator.rows is not self.rows:  # no training step ran, as when a finished run is resumed
-            self._commit()
+        self.commit()  # in case no training step ran, as when a finished run is resumed
         if self.trainer.world_size == 1:
             return calibrator.calibrate()
         message = None
@@ -82,17 +95,8 @@ class Fit:
 
     def _open_rows(self) -> CalibrationRows:
         calibrator = self.calibrator
-        if calibrator.options.calibration_loader is not None:
-            return GivenRows(calibrator.options, self.trainer, calibrator.template)
-        known: StoredSplit | None = calibrator.split or getattr(self.module, SPLIT_ATTRIBUTE, None)
-        return HeldOutRows(calibrator.options, self.trainer, calibrator.template, known, calibrator.split is not None)
-
-    def _commit(self) -> None:
-        rows = self.rows
-        check_processes_agree(self.trainer, rows.fingerprint)
-        self.calibrator.accept(rows)
-        self.calibrator.split = rows.split if isinstance(rows, HeldOutRows) else None
-        setattr(self.module, SPLIT_ATTRIBUTE, self.calibrator.split)
+        kind = HeldOutRows if calibrator.options.calibration_loader is None else GivenRows
+        return kind(calibrator.options, self.trainer, calibrator.template, calibrator.split)
 
 
 def _not_intercepted() -> Exception:

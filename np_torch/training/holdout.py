@@ -1,13 +1,11 @@
 """Hold rows out of the user's train loader."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from lightning.pytorch import Trainer
 from numpy.typing import NDArray
-from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 from np_torch.errors import UnsafeSetupError
@@ -26,34 +24,15 @@ from np_torch.training.loaders import (
     training_loader,
 )
 from np_torch.training.options import Options
-from np_torch.training.reading import Probe, labels_agree, probe, read_labels
-from np_torch.training.rows import CalibrationRows
-
-
-@dataclass(frozen=True, eq=False)
-class StoredSplit:
-    """The held-out positions, and a fingerprint of the data that they are positions in."""
-
-    fingerprint: str
-    holdout: Tensor
-    """`(1 or members, n)`."""
-    band: Tensor
-
-    def same_as(self, other: "StoredSplit") -> bool:
-        return digest(vars(self)) == digest(vars(other))
+from np_torch.training.reading import Probe, labels_agree, probe, read_labels, reorders_rows
+from np_torch.training.rows import CalibrationRows, StoredSplit
 
 
 class HeldOutRows(CalibrationRows):
-    """Splits the first train loader it meets, and holds later ones to the same data and the same split.
+    """Splits the first train loader it meets, and holds later ones to the same data and the same split."""
 
-    A `known` split is kept if the data is unchanged. If it has changed, that is an error where `binding`.
-    """
-
-    def __init__(
-        self, options: Options, trainer: Trainer, head: Head[Any], known: StoredSplit | None, binding: bool
-    ) -> None:
-        super().__init__(options, trainer, head)
-        self.trainer, self._known, self._binding = trainer, known, binding
+    def __init__(self, options: Options, trainer: Trainer, head: Head[Any], known: StoredSplit | None) -> None:
+        super().__init__(options, trainer, head, known)
         self.splits = head.members if getattr(trainer.lightning_module, "trains_members_apart", False) else 1
         self._content: str | None = None
 
@@ -66,9 +45,7 @@ class HeldOutRows(CalibrationRows):
                 f"Join their data sets with ConcatDataset. Or: {USE_CALIBRATION_LOADER}"
             )
         self._inspect(given[0], drawn[0])
-        # Holding rows out can leave a last batch of one row, which BatchNorm1d refuses.
-        fragile = any(isinstance(part, nn.BatchNorm1d) for part in self.trainer.lightning_module.modules())
-        filtered = [training_loader(loader, rows, drop_lone_row=fragile) for loader in given for rows in self._excluded]
+        filtered = [training_loader(loader, rows, self.trainer) for loader in given for rows in self._excluded]
         self._filtered = [loader.dataset for loader in filtered]
         return filtered if self.splits > 1 else replace_loaders(loaders, filtered)
 
@@ -112,15 +89,21 @@ class HeldOutRows(CalibrationRows):
         content = digest([len(dataset), rows, sample.digest, tensor_digests(view.dataset, rows)])
         if self._content not in (None, content):
             raise _data_changed("The reloaded train loader has other rows, or another order, than the first")
+        has_own_view = view is not loader
+        # Where a batch's order says nothing of its rows, each row becomes a batch.
+        self._alone = reorders_rows(view, rows, sample, self.head.classes)
+        if self._alone:
+            view = reading_loader(view, everything, batch_size=1)
+            sample = probe(view, rows, self.options.label_key, alone=True)
         self._view, self._rows = view, rows
         if self._content is None:
             self._row_labels = self._find_labels(sample)
-        if view is not loader:
+        if has_own_view:
             self._check_same_rows(dataset)
         if self._content is None:
             self._split(content, ids)
         self._content = content
-        self.loader = reading_loader(view, self._scored)
+        self._anchor(reading_loader(view, self._scored))
         reserved = everything[self._excluded.any(axis=0)]
         self._reserved = np.concatenate([ids[reserved], self._identity.of(view.dataset, reserved)])
 
@@ -140,7 +123,7 @@ class HeldOutRows(CalibrationRows):
         return reading_loader(loader, np.arange(len(dataset)), dataset=dataset) if dataset is given else given
 
     def _check_same_rows(self, training_dataset: Any) -> None:
-        sample = probe(self._view, self._rows, self.options.label_key, dataset=training_dataset)
+        sample = probe(self._view, self._rows, self.options.label_key, dataset=training_dataset, alone=self._alone)
         if not labels_agree(sample.labels, self._row_labels[sample.places], self.head.classes):
             raise UnsafeSetupError("eval_dataset must hold the training rows in their order, but its labels differ.")
 
@@ -181,13 +164,9 @@ class HeldOutRows(CalibrationRows):
         codes = None if groups is None else group_codes(groups, len(ids))
         self.grouped = codes is not None
         fingerprint = digest([content, self._row_labels, codes, list(self.head.bounds), self.splits])
-        if self._known is not None and self._known.fingerprint == fingerprint:
-            self.split = self._known
-        elif self._known is not None and self._binding:
+        if self._known is not None and self._known.fingerprint != fingerprint:
             raise _data_changed("The rows, labels, groups or protected class differ from those of the earlier fit")
-        else:
-            self.split = self._draw(fingerprint, codes)
-        self.fingerprint = digest(vars(self.split))
+        self.split = self._known or self._draw(fingerprint, codes)
 
         holdout, band = self.split.holdout.numpy(), self.split.band.numpy()
         if self.options.band_holdout and not len(band):
@@ -230,5 +209,5 @@ def _labels_differ() -> Exception:
 def _data_changed(how: str) -> Exception:
     return UnsafeSetupError(
         f"The training data changed. {how}, so rows held out now may have been trained on. Restore the data "
-        "(seed any random_split), or train a new model with a new NPCallback, or use calibration_loader."
+        "(seed any random_split), or train a new model, or pass rows that it never saw as calibration_loader."
     )

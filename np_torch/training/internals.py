@@ -55,6 +55,11 @@ def request_train_loaders(trainer: Trainer) -> None:
     trainer.fit_loop._data_source.dataloader()
 
 
+def forget_train_loaders(trainer: Trainer) -> None:
+    """Have the Trainer ask for its train loaders again."""
+    trainer.fit_loop._combined_loader = None
+
+
 def request_validation_loaders(trainer: Trainer) -> None:
     trainer.fit_loop.epoch_loop.val_loop._data_source.dataloader()
 
@@ -85,6 +90,8 @@ def copy_loader(loader: DataLoader[Any], attributes: Mapping[str, Any]) -> DataL
     if "__pl_saved_args" in state:
         state["__pl_saved_args"] = tuple(map(swap, state["__pl_saved_args"]))
         state["__pl_saved_kwargs"] = {name: swap(value) for name, value in state["__pl_saved_kwargs"].items()}
+        if attributes.get("drop_last"):
+            state["__pl_saved_kwargs"]["drop_last"] = True
     return clone
 
 

@@ -1,12 +1,14 @@
 """Rebuild a user's DataLoader over some of its rows."""
 
 import math
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 import torch
+from lightning.pytorch import Trainer
 from numpy.typing import NDArray
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.data import (
     BatchSampler,
     DataLoader,
@@ -22,6 +24,7 @@ from torch.utils.data import (
 
 from np_torch.errors import UnsafeSetupError
 from np_torch.modules.collect import sampler_of
+from np_torch.modules.evaluation import kept_random_state
 from np_torch.statistics.checks import to_numpy
 from np_torch.statistics.split import Rows
 from np_torch.training.datasets import is_dense
@@ -31,14 +34,14 @@ from np_torch.training.subsets import RowSubset, TensorRows
 USE_CALIBRATION_LOADER = "Set rows aside yourself, and pass them as NPCallback(calibration_loader=...)."
 
 
+def is_map_style(loader: Any) -> bool:
+    dataset = loader.dataset if isinstance(loader, DataLoader) else None
+    return hasattr(dataset, "__len__") and not isinstance(dataset, IterableDataset)
+
+
 def is_indexable(loader: Any) -> bool:
-    """Whether `loader` batches single rows of a map-style data set."""
-    return (
-        isinstance(loader, DataLoader)
-        and not isinstance(loader.dataset, IterableDataset)
-        and hasattr(loader.dataset, "__len__")
-        and type(loader.batch_sampler) is BatchSampler
-    )
+    """Whether `loader` batches single rows of a map-style data set in the usual way."""
+    return is_map_style(loader) and type(loader.batch_sampler) is BatchSampler
 
 
 def drawn_rows(loader: Any) -> Rows | None:
@@ -60,6 +63,16 @@ def drawn_rows(loader: Any) -> Rows | None:
     return None
 
 
+def sampled_rows(loader: Any) -> Rows | None:
+    """Return `drawn_rows` or else, for any sampler over a map-style data set, what one epoch of it draws."""
+    rows, batches = drawn_rows(loader), getattr(loader, "batch_sampler", None)
+    if rows is not None or not is_map_style(loader) or batches is None:
+        return rows
+    with kept_random_state():
+        drawn = np.array(list(islice(chain.from_iterable(batches), len(loader.dataset))))  # a sampler may be endless
+    return drawn.astype(np.int64) if drawn.ndim == 1 and drawn.dtype.kind in "iu" else None
+
+
 def splittable_rows(loader: Any) -> Rows:
     """Return `drawn_rows`, or say why rows cannot be held out of this loader."""
     rows = drawn_rows(loader)
@@ -67,7 +80,7 @@ def splittable_rows(loader: Any) -> Rows:
         return rows
     if not isinstance(loader, DataLoader):
         cause = f"it is a {type(loader).__name__}, not a DataLoader"
-    elif isinstance(loader.dataset, IterableDataset) or not hasattr(loader.dataset, "__len__"):
+    elif not is_map_style(loader):
         cause = "its data set is iterable or has no length"
     elif loader.batch_sampler is None:
         cause = "batch_size=None leaves the batching to its data set"
@@ -77,16 +90,18 @@ def splittable_rows(loader: Any) -> Rows:
     raise UnsafeSetupError(f"NPCallback cannot hold rows out of the train loader: {cause}. {USE_CALIBRATION_LOADER}")
 
 
-def training_loader(loader: DataLoader[Any], excluded: NDArray[np.bool_], *, drop_lone_row: bool) -> DataLoader[Any]:
+def training_loader(loader: DataLoader[Any], excluded: NDArray[np.bool_], trainer: Trainer) -> DataLoader[Any]:
     """Copy `loader` without the `excluded` positions. They leave the data set too, as Lightning replaces samplers."""
     drawn = splittable_rows(loader)
     kept = drawn[~excluded[drawn]]
     dataset = _subset(loader, loader.dataset, kept)
     sampler = _rebuild_sampler(sampler_of(loader), dataset, kept, len(drawn))
     batches: Any = loader.batch_sampler
-    ends_alone = len(sampler) > 1 and len(sampler) % batches.batch_size == 1
-    batch_sampler = BatchSampler(sampler, batches.batch_size, batches.drop_last or (drop_lone_row and ends_alone))
-    return copy_loader(loader, {"dataset": dataset, "sampler": sampler, "batch_sampler": batch_sampler})
+    attributes = {"dataset": dataset, "sampler": sampler}
+    drop_last = batches.drop_last or _ends_in_a_row_that_breaks(sampler, batches.batch_size, trainer)
+    if drop_last and not loader.drop_last and loader.batch_size is not None:
+        attributes["drop_last"] = True
+    return copy_loader(loader, attributes | {"batch_sampler": BatchSampler(sampler, batches.batch_size, drop_last)})
 
 
 def reading_loader(
@@ -101,6 +116,13 @@ def reading_loader(
     return copy_loader(
         loader, attributes | {"generator": torch.Generator(), "persistent_workers": False, "in_order": True}
     )
+
+
+def _ends_in_a_row_that_breaks(sampler: Any, batch_size: int, trainer: Trainer) -> bool:
+    """Whether holding out has left a last batch of one row for a BatchNorm1d, which refuses that."""
+    rows = len(sampler) if type(sampler) is DistributedSampler else math.ceil(len(sampler) / trainer.world_size)
+    fragile = any(isinstance(part, nn.BatchNorm1d) for part in trainer.lightning_module.modules())
+    return fragile and rows > 1 and rows % batch_size == 1
 
 
 def _subset(loader: DataLoader[Any], dataset: Any, rows: Rows) -> Subset[Any]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, default_collate
 from tqdm.auto import tqdm
 
 from np_torch.errors import UnsafeSetupError
@@ -29,11 +29,15 @@ class Probe:
     is_random: bool
 
 
-def probe(loader: DataLoader[Any], rows: Rows, label_key: LabelKey, dataset: Any = None) -> Probe:
+def probe(
+    loader: DataLoader[Any], rows: Rows, label_key: LabelKey, *, dataset: Any = None, alone: bool = False
+) -> Probe:
+    """Read a spread of `rows` twice, in small batches or each `alone`."""
     batches = min(PROBE_BATCHES, -(-len(rows) // PROBE_BATCH_SIZE))
     places = np.linspace(0, len(rows) - 1, batches * PROBE_BATCH_SIZE).round().astype(np.int64)
     # One pass over both readings: workers would start a second pass from the same copy of a data set's generator.
-    twice = reading_loader(loader, np.tile(rows[places], 2), dataset=dataset, batch_size=PROBE_BATCH_SIZE)
+    batch_size, batches = (1, len(places)) if alone else (PROBE_BATCH_SIZE, batches)
+    twice = reading_loader(loader, np.tile(rows[places], 2), dataset=dataset, batch_size=batch_size)
     labels = LabelReader(label_key)
     digests: list[str] = []
     for batch in twice:
@@ -46,6 +50,17 @@ def probe(loader: DataLoader[Any], rows: Rows, label_key: LabelKey, dataset: Any
             f"rows. {USE_CALIBRATION_LOADER}"
         )
     return Probe(places, labels, digest(digests[:batches]), digests[:batches] != digests[batches:])
+
+
+def reorders_rows(loader: DataLoader[Any], rows: Rows, sample: Probe, classes: int) -> bool:
+    """Whether the loader's `collate_fn` changes the order within a batch, as sorting by length does."""
+    if loader.collate_fn is default_collate:
+        return False
+    try:
+        singly = read_labels(reading_loader(loader, rows[sample.places], batch_size=1), sample.labels.key, False)
+        return not labels_agree(sample.labels, singly.labels(classes), classes)
+    except Exception:  # it cannot take one row, or the labels are bad: later checks say what is wrong
+        return False
 
 
 def read_labels(batches: Iterable[Any], label_key: LabelKey, progress: bool) -> LabelReader:

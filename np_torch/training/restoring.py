@@ -6,7 +6,7 @@ from typing import Any
 
 from np_torch.errors import UnsafeSetupError
 from np_torch.modules.base import Head
-from np_torch.training.holdout import StoredSplit
+from np_torch.training.rows import StoredSplit
 
 
 def stored_split(record: Mapping[str, Any] | None) -> StoredSplit | None:

@@ -15,7 +15,7 @@ from np_torch.modules.batches import LabelKey, LabelReader
 from np_torch.modules.collect import ScoreFn, score_batches
 from np_torch.modules.evaluation import evaluating, kept_random_state
 from np_torch.training.digest import digest
-from np_torch.training.internals import prepare_batch
+from np_torch.training.internals import Patch, prepare_batch
 
 
 def score_rows(
@@ -29,7 +29,7 @@ def score_rows(
             return score_fn(module, batch)
 
     reader = LabelReader(label_key)
-    with kept_random_state(module.device), evaluating(module), _fixed_buffers(module):
+    with kept_random_state(module.device), evaluating(module), _fixed_buffers(module), _without_logging(module):
         return score_batches(batches, reader, score).cpu(), reader
 
 
@@ -48,6 +48,8 @@ def weights_digest(module: nn.Module) -> str:
 def borrowed_weights(module: nn.Module, state: Mapping[str, Any]) -> Iterator[None]:
     """Let `module` compute with a checkpoint's `state`, which weight averaging may have replaced."""
     live, skipped = module.state_dict(), head_keys(module)
+    # ModelPruning saves a pruned weight whole, while the model keeps it as an original and a mask.
+    state = {f"{key}_orig" if key not in live and f"{key}_orig" in live else key: value for key, value in state.items()}
     foreign = [key for key in state if key not in live]
     if foreign:
         raise UnsafeSetupError(f"The checkpoint has weights that the model lacks, such as {foreign[0]!r}.")
@@ -69,6 +71,16 @@ def _same(stored: Any, live: Any) -> bool:
             live.layout == torch.strided and (stored.data_ptr(), stored.dtype) == (live.data_ptr(), live.dtype)
         )
     return stored is live
+
+
+@contextmanager
+def _without_logging(module: LightningModule) -> Iterator[None]:
+    # Held-out rows must not reach a monitored metric, and Lightning refuses `log` outside its loops.
+    patch = Patch(module, "log", lambda *args, **kwargs: None)
+    try:
+        yield
+    finally:
+        patch.undo()
 
 
 @contextmanager

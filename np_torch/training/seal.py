@@ -1,13 +1,16 @@
 """Notice when a threshold has outlived its weights."""
 
+from itertools import chain
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from np_torch.modules.base import Head
 from np_torch.training.digest import digest
 from np_torch.training.scoring import weights_digest
+
+GLIMPSE = 64  # values of each tensor
 
 
 class Seal:
@@ -16,19 +19,21 @@ class Seal:
     def __init__(self, head: Head[Any], weights: str, module: nn.Module | None = None) -> None:
         self.certificate, self.weights, self._module = head.certificate, weights, module
         if module is not None:
-            self._writes, self._parameters = _count_writes(module), digest(list(module.parameters()))
+            self._dtypes, self._glimpse = _dtypes(module), _glimpse(module)
 
     def is_broken_by(self, head: Head[Any], module: nn.Module) -> bool:
         """Compare all weights and buffers of `module`."""
         return self._covers(head) and weights_digest(module) != self.weights
 
     def is_visibly_broken(self, head: Head[Any]) -> bool:
-        """Check the sealed module's parameters, at almost no cost while nothing has written to them."""
-        if self._module is None or not self._covers(head) or (writes := _count_writes(self._module)) == self._writes:
+        """Check the sealed module by a glimpse, and in full only if that has changed. A cast breaks nothing."""
+        module = self._module
+        if module is None or not self._covers(head) or _dtypes(module) != self._dtypes:
             return False
-        if digest(list(self._module.parameters())) != self._parameters:
+        glimpse = _glimpse(module)
+        if glimpse != self._glimpse and self.is_broken_by(head, module):
             return True
-        self._writes = writes
+        self._glimpse = glimpse
         return False
 
     def __getstate__(self) -> dict[str, Any]:
@@ -38,6 +43,17 @@ class Seal:
         return head.is_calibrated and bool(head.certificate == self.certificate)
 
 
-def _count_writes(module: nn.Module) -> list[tuple[int, int]]:
-    parameters = (each for each in module.parameters() if not torch.nn.parameter.is_lazy(each))
-    return [(id(each), 0 if each.is_inference() else each._version) for each in parameters]
+def _tensors(module: nn.Module) -> list[Tensor]:
+    tensors = chain(module.parameters(), module.buffers())
+    return [each for each in tensors if not torch.nn.parameter.is_lazy(each) and each.layout == torch.strided]
+
+
+def _dtypes(module: nn.Module) -> set[torch.dtype]:
+    return {each.dtype for each in _tensors(module)}
+
+
+def _glimpse(module: nn.Module) -> str:
+    """Hash torch's count of writes to each tensor, and a few values, since fused optimizers and `.data` evade it."""
+    tensors = _tensors(module)
+    writes = [0 if each.is_inference() else each._version for each in tensors]
+    return digest([writes, [each.detach().flatten()[:: each.numel() // GLIMPSE + 1] for each in tensors]])

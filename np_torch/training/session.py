@@ -14,10 +14,10 @@ from np_torch.training import internals
 from np_torch.training.calibrator import Calibrator
 from np_torch.training.checks import find_head
 from np_torch.training.fitting import SPLIT_ATTRIBUTE, Fit
-from np_torch.training.holdout import StoredSplit
 from np_torch.training.internals import Patch, wrap_method
 from np_torch.training.options import Options
 from np_torch.training.restoring import reconcile, stored_split
+from np_torch.training.rows import StoredSplit
 from np_torch.training.scoring import weights_digest
 from np_torch.training.seal import Seal
 from np_torch.training.spawn import Mailbox
@@ -47,7 +47,8 @@ class Session:
         self._calibrator: Calibrator | None = None
         self._patches: list[Patch] = []
         self._saver: Patch | None = None
-        self._head_is_found = self._finished = False
+        self._found_head: Head[Any] | None = None
+        self._finished = False
 
     @property
     def head(self) -> Head[Any]:
@@ -57,30 +58,37 @@ class Session:
     @property
     def split(self) -> StoredSplit | None:
         self._collect_mail()
-        return self._split if self._calibrator is None else self._calibrator.split
+        return (self._calibrator and self._calibrator.split) or self._split
 
     def current_head(self) -> Head[Any]:
         head = self.head
         if self._seal is not None and self._seal.is_visibly_broken(head):
             raise NotCalibratedError(
                 "The model's weights have changed since calibration, so the threshold no longer belongs to them. "
-                "If they came from a checkpoint, use NPHead.from_checkpoint on the same file."
+                "If they came from a checkpoint, use NPHead.from_checkpoint on the same file. "
+                "Scoring without model.eval() changes them too, through BatchNorm."
             )
         return head
 
     def begin(self, trainer: Trainer, module: LightningModule, *, fitting: bool) -> None:
         split, previous = self.split, self._calibrator
-        if fitting and trainer.global_step > 0 and split is None and self.options.calibration_loader is None:
+        own_split = getattr(module, SPLIT_ATTRIBUTE, None)
+        if fitting and trainer.global_step > 0 and not (split or own_split) and self.options.calibration_loader is None:
             raise _trained_on_all_rows("This Trainer has already trained")
         if previous is not None and previous.module is not module:
-            split = previous = None
-        if self._saver is not None and self._saver.owner is trainer.strategy:
-            self._saver.undo()
+            self._renew_own_head()
+            previous, split = None, None if fitting else split
+        self._split = own_split or split
 
         self._calibrator = calibrator = Calibrator(self.options, trainer, module, self._own_head)
-        calibrator.split, self._head_is_found, self._finished = split, False, False
-        if previous is not None and not fitting:
-            calibrator.continue_from(previous)
+        calibrator.split, self._found_head, self._finished = self._split, None, False
+        # `configure_callbacks` makes a new callback for each stage, which takes over the calibration.
+        saver = _Saver.of(trainer)
+        earlier = previous or (saver.calibrator if saver else None)
+        if earlier is not None and earlier.module is module and not fitting:
+            calibrator.continue_from(earlier, with_rows=earlier is previous)
+        if self._saver is not None and self._saver.owner is trainer.strategy:
+            self._saver.undo()
         self._saver = wrap_method(trainer.strategy, "save_checkpoint", _Saver(calibrator, self.callback))
         self._patches = [wrap_method(trainer.strategy, "load_model_state_dict", self._load)]
         if fitting:
@@ -103,13 +111,15 @@ class Session:
         if self._is_stale():
             calibrator.rows = None  # whatever changed the weights may have trained on them
             head.reset("The model's weights have changed since calibration. Pass their checkpoint as ckpt_path.")
-        if head.is_calibrated:
-            self._adopt(head.reranked(**head.changes(**self.options.head_changes)))
+        known = head if head.is_calibrated else calibrator.recall()
+        if known is not None:
+            self._adopt(known.reranked(**head.changes(**self.options.head_changes)))
         return head
 
     def ensure_next_save(self, trainer: Trainer, module: LightningModule) -> None:
         """Wrap one save where no wrapper is in place: after an exception, and in the parent of spawned processes."""
-        if _Saver.serves(trainer, self.callback):
+        saver = _Saver.of(trainer)
+        if saver is not None and saver.callback is self.callback:
             return
         split, calibrator = self.split, self._calibrator
         if calibrator is None or calibrator.trainer is not trainer:
@@ -157,15 +167,25 @@ class Session:
     def _owns_head(self) -> bool:
         return self._head is self._own_head
 
+    def _renew_own_head(self) -> None:
+        """Leave the old head to whoever kept it beside the old model."""
+        old, self._own_head = self._own_head, self._own_head.blank()
+        self._own_head.copy_from(old)
+        if self._head is old:
+            self._head = self._own_head
+
     def _find_head(self) -> Head[Any]:
         # Not in `begin`: the module may build its head in its own `setup`, which comes later.
-        if not self._head_is_found:
-            calibrator = self._active()
-            self._head, self._head_is_found = find_head(calibrator.module) or self._own_head, True
-            calibrator.template = self._head.blank(**self._head.changes(**self.options.head_changes))
-            if self.options.band_holdout and not isinstance(self._head, NPHead):
+        calibrator = self._active()
+        head = find_head(calibrator.module) or self._own_head
+        if head is not self._found_head:
+            self._head = self._found_head = head
+            calibrator.template = head.blank(**head.changes(**self.options.head_changes))
+            if self.options.band_holdout and not isinstance(head, NPHead):
                 raise ValueError("band_holdout is for two classes; leave it out with an NPMulticlassHead.")
-        return self._head
+            if self.fit is not None:
+                self.fit.reopen()
+        return head
 
     def _filter_training(self, loaders: Any) -> Any:
         assert self.fit is not None
@@ -189,10 +209,12 @@ class Session:
             saved = head
         head.copy_from(reconcile(saved, head.changes(**self.options.head_changes), built, fitting=fitting))
         calibrator.template, self._seal = head.blank(), None  # sealed once the Trainer has cast the weights
-        if split is not None or not fitting:
-            if not fitting and (split is None or calibrator.split is None or not split.same_as(calibrator.split)):
-                calibrator.rows = None  # another run's weights may have trained on this run's held-out rows
-            calibrator.split = split
+        if self.fit is None and not (split and split.same_as(calibrator.split)):
+            calibrator.rows = None  # another run's weights may have trained on this run's held-out rows
+        if self.fit is not None and split is not None:
+            self.fit.reopen(unless=split)
+        if self.fit is None or split is not None:
+            self._split = calibrator.split = split
             setattr(calibrator.module, SPLIT_ATTRIBUTE, split)
 
     def _finish_before(self, teardown: Callable[[], None]) -> None:
@@ -225,6 +247,8 @@ class Session:
         kind = NPHead if mail["kind"] == NPHead.kind else NPMulticlassHead
         head: Head[Any] = kind.from_record(mail["record"], "the result of the training processes")
         if isinstance(head, NPHead):
+            if self._own_head.is_calibrated:
+                self._renew_own_head()
             self._own_head.copy_from(head)
             head = self._own_head
         self._head, self._split = head, stored_split(mail["record"])
@@ -238,9 +262,9 @@ class _Saver:
         self.calibrator, self.callback = calibrator, callback
 
     @classmethod
-    def serves(cls, trainer: Trainer, callback: Callback) -> bool:
+    def of(cls, trainer: Trainer) -> "_Saver | None":
         wrapper = getattr(trainer.strategy.save_checkpoint, "func", None)
-        return isinstance(wrapper, cls) and wrapper.callback is callback
+        return wrapper if isinstance(wrapper, cls) else None
 
     def __call__(self, write: Callable[..., None], *args: Any, **kwargs: Any) -> None:
         if self.callback in getattr(self.calibrator.trainer, "callbacks", []):

@@ -199,3 +199,14 @@ def test_the_certificate():
     infinite = NPHead().calibrate(np.r_[SCORES[:58], np.inf]).certificate
     for each in (certificate, infinite):
         assert Certificate.from_dict(json.loads(json.dumps(each.to_dict(), allow_nan=False))) == each
+
+
+@pytest.mark.parametrize("protected_class", [0, 1])
+def test_a_margin_moves_the_decision_to_the_cautious_side(protected_class):
+    head = NPHead(protected_class=protected_class).calibrate(SCORES, margin=0.25)
+    threshold = NPHead(protected_class=protected_class).calibrate(SCORES).threshold
+    assert torch.equal(head.threshold, threshold)
+    outwards = torch.tensor([0.2, 0.3]) * (-1 if protected_class else 1)
+    assert head(threshold + outwards).tolist() == [protected_class, 1 - protected_class]
+    with pytest.raises(ValueError, match="margin"):
+        head.calibrate(SCORES, margin=-1)

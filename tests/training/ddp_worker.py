@@ -75,6 +75,11 @@ def main(strategy):
         pool(rank)
         with pytest.raises(UnsafeSetupError, match="different training data"):
             make_trainer(NPCallback(), strategy=strategy, devices=2).fit(Net(), make_loader(*make_data(seed=rank)))
+        callback = NPCallback(calibration_loader=make_loader(*make_data(seed=1 + rank)))
+        with pytest.raises(UnsafeSetupError, match="different training data"):
+            make_trainer(callback, strategy=strategy, devices=2).fit(Net(), make_loader(x, y))
+        # 194 rows are left, so each rank would end on a batch of one.
+        make_trainer(NPCallback(holdout=106, verbose=False), strategy=strategy, devices=2).fit(Net(), Data(x, y))
     if strategy != "ddp_spawn":
         make_trainer(NPCallback(), strategy=strategy, devices=2).fit(FailsOnOneRank(), make_loader(x, y))
 

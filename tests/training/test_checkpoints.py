@@ -131,6 +131,7 @@ def test_weights_replaced_after_fit():
         callback.head(x[:, 0])
     trainer.save_checkpoint("replaced.ckpt")
     assert_checkpoint_fresh("replaced.ckpt", x[callback.holdout_indices[0]])
+    model.load_state_dict(Net(seed=2).state_dict())
     trainer.test(model, make_loader(x, y), verbose=False)
     assert not callback.head.is_calibrated
 

@@ -12,6 +12,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint, OnExceptionCheckpoint, 
 from torch.utils.data import DataLoader
 
 from np_torch import CheckpointError, NotCalibratedError, NPCallback, NPHead, TooFewRowsError, UnsafeSetupError
+from tests.modules.test_storage import FORMAT_1
 from tests.training.kit import (
     Net,
     ValidatedNet,
@@ -276,3 +277,12 @@ def test_another_precision_is_refused():
         make_trainer(NPCallback(), precision="bf16-mixed").predict(
             ValidatedNet(), make_loader(X, Y), ckpt_path=Path("first.ckpt")
         )
+
+
+def test_a_run_of_format_1_resumes():
+    rows = torch.load(FORMAT_1.with_name("format1-rows.pt"), weights_only=True)
+    callback, model = NPCallback(seed=5), Net(NPHead())
+    make_trainer(callback, max_epochs=3).fit(model, make_loader(*rows), ckpt_path=FORMAT_1)
+    held = torch.load(FORMAT_1, weights_only=True)["np_torch"]["split"]["holdout"]
+    assert torch.equal(callback.holdout_indices, held)
+    assert_fresh(model.head, model.state_dict(), rows[0][held[0]])
