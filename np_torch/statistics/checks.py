@@ -16,6 +16,11 @@ def check_probability(name: str, value: object) -> float:
     return float(value)
 
 
+def check_share(name: str, value: object) -> float:
+    """Return `value` as a plain float from 0 up to, but not including, 1."""
+    return 0.0 if value == 0 else check_probability(name, value)
+
+
 def check_non_negative(name: str, value: object) -> float:
     """Return `value` as a plain, finite float of at least 0."""
     if isinstance(value, bool) or not isinstance(value, Real):

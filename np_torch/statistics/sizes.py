@@ -15,7 +15,7 @@ from np_torch.statistics.ranks import min_sample_size, rank_threshold, too_few_r
 Holdout = str | int | float
 
 # Set from benchmarks/holdout.py.
-HOLDOUT_SCALE = 2.3
+HOLDOUT_SCALE = 4.0
 
 
 def holdout_size(available: int, alpha: float = 0.05, delta: float = 0.05) -> int:

@@ -8,7 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from np_torch.errors import TooFewRowsError
-from np_torch.statistics.checks import check_count, check_labels, check_probability, check_protected_class, to_numpy
+from np_torch.statistics.checks import (
+    check_count,
+    check_labels,
+    check_probability,
+    check_protected_class,
+    check_share,
+    to_numpy,
+)
 from np_torch.statistics.sizes import Holdout, check_holdout, resolve_holdout, share_of
 
 Rows = NDArray[np.int64]
@@ -53,12 +60,8 @@ def holdout_splits(
         members=check_count("members", members, 1),
         seed=check_count("seed", seed),
         groups=groups,
-        band_holdout=check_band_holdout(band_holdout),
+        band_holdout=check_share("band_holdout", band_holdout),
     )
-
-
-def check_band_holdout(share: float) -> float:
-    return 0.0 if share == 0 else check_probability("band_holdout", share)
 
 
 def draw_splits(

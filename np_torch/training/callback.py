@@ -13,9 +13,8 @@ from np_torch.modules.base import Head
 from np_torch.modules.head import NPHead
 from np_torch.statistics.band import NPROCBand
 from np_torch.statistics.band_bounds import default_alphas
-from np_torch.statistics.checks import check_count
+from np_torch.statistics.checks import check_count, check_share
 from np_torch.statistics.sizes import check_holdout
-from np_torch.statistics.split import check_band_holdout
 from np_torch.training.checks import check_precision, check_trainer
 from np_torch.training.options import Options
 from np_torch.training.session import Session
@@ -74,7 +73,7 @@ class NPCallback(Callback):
             score_fn=score_fn,
             eval_dataset=eval_dataset,
             calibration_loader=calibration_loader,
-            band_holdout=check_band_holdout(band_holdout),
+            band_holdout=check_share("band_holdout", band_holdout),
             label_key=label_key,
         )
         self.verbose = verbose
