@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from np_torch.modules.scores import as_scores
 from np_torch.modules.tabular_inputs import CategoryEncoder, NumericEncoder
-from np_torch.statistics.checks import check_count, check_probability, to_numpy
+from np_torch.statistics.checks import check_count, check_non_negative, check_share, to_numpy
 
 # A wide table gets fewer bins, down to none, so that the first layer stays small.
 MAX_RAMPS = 4096
@@ -63,7 +63,7 @@ class TabularNetwork(nn.Module):
         self.max_categories = check_count("max_categories", max_categories, 1)
         self.dropout = check_share("dropout", dropout)
         self.column_dropout = None if column_dropout is None else check_share("column_dropout", column_dropout)
-        self.noise = check_share("noise", noise)
+        self.noise = check_non_negative("noise", noise)
         self.numeric = sorted(set(range(self.in_features)) - set(self.categorical))
         if len(self.numeric) + len(self.categorical) != self.in_features:
             raise ValueError(
@@ -132,7 +132,3 @@ def _check_counts(name: str, values: Any, minimum: int) -> list[int]:
     if np.ndim(values) != 1:
         raise TypeError(f"{name} must be a list of whole numbers; got {values!r}.")
     return [check_count(f"Each entry of {name}", value, minimum) for value in np.asarray(values).tolist()]
-
-
-def check_share(name: str, value: float) -> float:
-    return 0.0 if value == 0 else check_probability(name, value)

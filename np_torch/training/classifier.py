@@ -17,8 +17,7 @@ from np_torch.modules.head import NPHead
 from np_torch.modules.members import Members, fresh_networks
 from np_torch.modules.multiclass import NPMulticlassHead
 from np_torch.modules.scores import member_scores
-from np_torch.modules.tabular import check_share
-from np_torch.statistics.checks import check_count
+from np_torch.statistics.checks import check_count, check_non_negative, check_share
 from np_torch.training import classifier_storage as storage
 from np_torch.training.callback import NPCallback
 from np_torch.training.classifier_inputs import (
@@ -28,7 +27,7 @@ from np_torch.training.classifier_inputs import (
     sample_inputs,
     split_batch,
 )
-from np_torch.training.classifier_setup import check_members_stay_apart, check_rate, make_head
+from np_torch.training.classifier_setup import check_members_stay_apart, make_head
 from np_torch.training.internals import flatten_loaders
 
 ClassifierT = TypeVar("ClassifierT", bound="NPClassifier")
@@ -79,7 +78,8 @@ class NPClassifier(LightningModule):
         super().__init__()
         members = check_count("members", members, 1)
         head = make_head(alpha, delta, protected_class, members, combine, randomize, alphas, priority, error)
-        self.lr, self.weight_decay = check_rate("lr", lr), check_rate("weight_decay", weight_decay)
+        self.lr = check_non_negative("lr", lr)
+        self.weight_decay = check_non_negative("weight_decay", weight_decay)
         self.label_smoothing = check_share("label_smoothing", label_smoothing)
         self.trains_members_apart = head.members > 1
 

@@ -1,7 +1,5 @@
 """What `NPClassifier` checks before it trains."""
 
-import math
-from numbers import Real
 from typing import Any
 
 from lightning.pytorch import Trainer
@@ -40,15 +38,6 @@ def make_head(
     if voters > 1:
         raise ValueError(f'With alphas, {members} members cannot vote. Use combine="mean".')
     return NPMulticlassHead(alphas, delta, priority=priority, error=error)
-
-
-def check_rate(name: str, value: object) -> float:
-    """Return a learning rate or weight decay as a plain float."""
-    if isinstance(value, bool) or not isinstance(value, Real):
-        raise TypeError(f"{name} must be a number, such as 0.01; got {value!r}.")
-    if not 0 <= float(value) < math.inf:
-        raise ValueError(f"{name} must be finite and not negative; got {value}.")
-    return float(value)
 
 
 def check_members_stay_apart(trainer: Trainer) -> None:
