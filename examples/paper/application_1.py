@@ -16,7 +16,8 @@ from examples.paper.methods import NAMES, fit_band, fit_scorer
 from np_torch import NPROCBand, plot_bands
 
 DELTA = 0.1
-METHODS = ("large_forest", "lasso", "svm", "network")
+DRAWN = ("large_forest", "lasso", "svm", "network")
+METHODS = (*DRAWN, "untied_forest")
 LABEL, ONSET = "mkl.start.1", "1"
 IDENTIFIERS = ("country", "sftgcode", "year")
 
@@ -37,7 +38,8 @@ def draw(bands: dict[str, NPROCBand], folds: dict[str, Folds]) -> Figure:
     for name, colour in zip(bands, COLOURS, strict=True):
         powers = [np.interp(grid, *roc_curve(labels, scores)[:2]) for scores, labels in folds[name]]
         panels[1].plot(grid, np.mean(powers, axis=0), color=colour, label=name)
-    panels[1].set(title="Cross-validated ROC", xlabel="Observed type I error", ylabel="Observed power", xlim=(0, 1))
+    panels[1].set(title="Cross-validated ROC", xlabel="Observed type I error", ylabel="Observed power")
+    panels[1].axis((0, 1, 0, 1.01))
     panels[1].legend(loc="lower right")
     for panel, name in zip(panels[2:], bands, strict=True):
         plot_bands({name: bands[name]}, ax=panel, roc_cv=folds[name])
@@ -69,7 +71,7 @@ def main(argv: list[str] | None = None) -> dict[str, NPROCBand]:
         for name, band in bands.items()
     ]
     print_table("Areas under the curves", ["Method", "Band", f"{fold_count}-fold ROC"], rows)
-    save_figure(draw(bands, folds), args.figure)
+    save_figure(draw({NAMES[name]: bands[NAMES[name]] for name in DRAWN}, folds), args.figure)
     return bands
 
 

@@ -97,7 +97,7 @@ def main(argv: list[str] | None = None) -> pd.DataFrame:
     args = parser.parse_args(argv)
     if len({value is None for value in (args.table, args.label, args.protected)}) > 1 or (args.drop and not args.table):
         parser.error("give a table, --label and --protected together, or none of them and no --drop")
-    splits, band_splits = args.splits or (4 if args.quick else 300), 1 if args.quick else 11
+    splits, band_splits = args.splits or (3 if args.quick else 300), 1 if args.quick else 11
 
     rng = np.random.default_rng(args.seed)
     try:

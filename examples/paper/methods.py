@@ -26,6 +26,7 @@ NAMES = {
     "svm": "SVM",
     "forest": "Random forest",
     "large_forest": "Random forest",
+    "untied_forest": "Forest, ties broken",
     "adaboost": "AdaBoost",
     "lasso": "Penalised LR",
     "network": "Network",
@@ -115,6 +116,9 @@ def fit_scorer(method: str, x: np.ndarray, y: np.ndarray, seed: int) -> Scorer:
         # An NPClassifier always sets a threshold. Nothing reads this one, and it costs a single row.
         score = fit_network(x, y, NPCallback(0.9, 0.9, holdout=1, seed=seed, verbose=False), 1, seed)
         return lambda rows: score(rows)[:, 0]
+    if method == "untied_forest":  # noise far below one tree's vote orders tied rows at random
+        votes, rng = fit_scorer("large_forest", x, y, seed), np.random.default_rng(seed)
+        return lambda rows: votes(rows) + 1e-6 * rng.random(len(rows))
     estimator = ESTIMATORS[method](seed).fit(x, y)
     if isinstance(estimator, GaussianNB):  # log odds, since its probabilities round to exactly 0 and 1
         return lambda rows: estimator.predict_joint_log_proba(rows) @ [-1, 1]

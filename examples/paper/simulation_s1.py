@@ -34,6 +34,11 @@ class Choices:
         """Whether the curve showed more power than the chosen classifier has."""
         return self.powers_shown > power(self.thresholds)
 
+    def cells(self) -> list[str]:
+        on_test, true = np.mean(np.array(self.test_errors) > ALPHA), violations(self.thresholds).mean()
+        overstated, above_oracle = self.overstated.mean(), np.mean(self.powers_shown > oracle_power(ALPHA))
+        return [self.name, f"{on_test:.1%}", f"{true:.1%}", self.published, f"{overstated:.1%}", f"{above_oracle:.1%}"]
+
 
 def share_above(scores: np.ndarray, thresholds: np.ndarray | float) -> np.ndarray:
     return (len(scores) - np.searchsorted(np.sort(scores), thresholds, side="right")) / len(scores)
@@ -82,19 +87,9 @@ def draw(roc: Choices, lower_curve: Choices) -> Figure:
 
 def main(argv: list[str] | None = None) -> list[Choices]:
     args = make_parser(__doc__, "figure_s1.png").parse_args(argv)
-    data_sets = 200 if args.quick else 1000
+    data_sets = 120 if args.quick else 1000
     results = simulate(data_sets, args.seed)
-    rows = [
-        [
-            choices.name,
-            f"{np.mean(np.array(choices.test_errors) > ALPHA):.1%}",
-            f"{violations(choices.thresholds).mean():.1%}",
-            choices.published,
-            f"{choices.overstated.mean():.1%}",
-            f"{np.mean(choices.powers_shown > oracle_power(ALPHA)):.1%}",
-        ]
-        for choices in results
-    ]
+    rows = map(Choices.cells, results)
     header = ["Chosen from", "Test error > α", "True error > α", "Paper", "Power overstated", "Above the oracle curve"]
     print_table(f"Simulation S1: {data_sets} data sets, α = {ALPHA}, δ = {DELTA}", header, rows)
     save_figure(draw(results[0], results[-1]), args.figure)

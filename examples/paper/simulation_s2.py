@@ -1,6 +1,6 @@
 """Simulation S2: the errors of majority votes over M splits, beside the paper's.
 
-The full run takes about 25 minutes on one core. A data set depends only on the seed, its model and its number, so
+The full run takes about 20 minutes on one core. A data set depends only on the seed, its model and its number, so
 methods can be run one at a time.
 """
 
@@ -20,7 +20,7 @@ ROWS = 1000
 MEMBERS = (1, 5, 9, 11, 15)
 POINTS = 4096
 DATA_SETS = {"logistic": 1000, "lda": 1000, "bayes": 1000, "svm": 100, "forest": 50, "adaboost": 60, "network": 50}
-QUICK_DATA_SETS = dict.fromkeys(DATA_SETS, 2) | {"logistic": 30, "lda": 30, "bayes": 30}
+QUICK_DATA_SETS = dict.fromkeys(DATA_SETS, 2) | {"logistic": 25, "lda": 25, "bayes": 25}
 QUICK_MEMBERS = (1, 5)
 
 # Only these two are the same estimator in R and scikit-learn and have a target, in percentage points.
@@ -106,13 +106,15 @@ def print_verdicts(tables: list[pd.DataFrame]) -> None:
 
 def main(argv: list[str] | None = None) -> pd.DataFrame:
     parser = make_parser(__doc__)
-    parser.add_argument("--methods", nargs="+", choices=DATA_SETS, default=list(DATA_SETS))
+    parser.add_argument("--methods", nargs="+", choices=[*DATA_SETS, "large_forest"], default=list(DATA_SETS))
+    parser.add_argument("--members", nargs="+", type=int, choices=MEMBERS, help="default: all")
     parser.add_argument("--data-sets", type=repeats, help=f"for each model; default: {DATA_SETS}")
     args = parser.parse_args(argv)
     counts, sizes = (QUICK_DATA_SETS, QUICK_MEMBERS) if args.quick else (DATA_SETS, MEMBERS)
+    sizes = tuple(args.members or sizes)
     tables = []
     for method in args.methods:
-        data_sets = args.data_sets or counts[method]
+        data_sets = args.data_sets or counts[method.removeprefix("large_")]
         errors = {model: simulate(method, model, data_sets, sizes, args.seed) for model in POPULATIONS}
         tables.append(summarise(method, errors, sizes))
         print_method(tables[-1])

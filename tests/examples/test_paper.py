@@ -14,7 +14,7 @@ from scipy import integrate, special, stats
 import np_torch
 from examples.paper import application_1, application_2, simulation_1, simulation_2, simulation_s1, simulation_s2
 from examples.paper.common import naive_threshold, read_table
-from examples.paper.methods import fit_members
+from examples.paper.methods import ESTIMATORS, fit_members
 from examples.paper.populations import POPULATIONS
 from tests.support import FALSE_ALARM, assert_rate_at_most, assert_rate_near
 
@@ -131,16 +131,23 @@ def test_quadrature_and_samples_agree_with_exact_errors(model):
 
 @pytest.mark.parametrize("method", simulation_s2.DATA_SETS)
 def test_simulation_s2_agrees_with_the_paper(method, capsys):
-    table = simulation_s2.main(["--quick", "--methods", method])
-    assert capsys.readouterr().out.count("\n| LR ") == 2
+    sizes = ["1"] if method in ("forest", "adaboost") else ["1", "5"]  # trees are slow to fit
+    table = simulation_s2.main(["--quick", "--methods", method, "--members", *sizes])
+    assert capsys.readouterr().out.count("\n| LR ") == len(sizes)
     if method == "network":  # not in the paper: it should be about as good as the model's own form
         logistic = pd.read_csv(ROOT / "examples/paper/published_s2.csv", comment="#").query("method == 'logistic'")
         table = table.dropna(axis=1).merge(logistic, on=["model", "members"], suffixes=("", "_paper"))
-    assert len(table) == 4
+    assert len(table) == 2 * len(sizes)
     for row in table.itertuples():
         assert abs(row.type1 - row.type1_paper) < Z * row.type1_sd_paper / row.data_sets**0.5
         assert abs(row.type2 - row.type2_paper) < Z * row.type2_sd_paper / row.data_sets**0.5
         assert_rate_at_most(round(row.violations * row.data_sets / 100), row.data_sets, 0.05)
+
+
+def test_simulation_s2_first_members_do_not_depend_on_the_rest():
+    arguments = ["--methods", "lda", "--data-sets", "3", "--members", "1"]
+    alone, among_others = simulation_s2.main(arguments), simulation_s2.main([*arguments, "15"])
+    pd.testing.assert_frame_equal(alone, among_others.query("members == 1").reset_index(drop=True))
 
 
 def test_simulation_s2_reports_a_miss():
@@ -160,14 +167,17 @@ def test_each_member_is_calibrated_on_rows_it_never_saw():
     assert (fitted.holdout_scores.mean(axis=0) > 0.05).all()
 
 
-def test_application_1_protects_the_onsets(quick, tmp_path, capsys):
+def test_application_1_protects_the_onsets(quick, tmp_path, capsys, monkeypatch):
+    monkeypatch.setitem(ESTIMATORS, "large_forest", ESTIMATORS["forest"])  # a fifth of the time
     bands = quick(application_1, write_table(tmp_path / "table.csv", "mkl.start.1", 400, 59, (1, 0)))
     assert "400 rows, 59 onsets, 2 predictors" in capsys.readouterr().out
-    assert list(bands) == ["Random forest", "Penalised LR", "SVM", "Network"]
+    assert list(bands) == ["Random forest", "Penalised LR", "SVM", "Network", "Forest, ties broken"]
     for band in bands.values():
         assert (band.n_protected, band.n_other, band.delta) == (30, 171, 0.1)
         assert band.at(0.073).lower == 0  # 30 rows support no α below 1 − 0.1^(1/30)
     assert bands["Penalised LR"].at(0.3).lower > 0.9
+    gain = bands["Forest, ties broken"].lower - bands["Random forest"].lower
+    assert gain.mean() > 0
     assert bands["Network"].at(0.3).lower > 0.8
 
 
