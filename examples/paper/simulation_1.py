@@ -14,17 +14,14 @@ from examples.paper.common import (
     print_table,
     save_figure,
 )
-from examples.paper.two_normals import ALPHA, DELTA, oracle_power, power, sample, type1_error, violations
+from examples.paper.two_normals import ALPHA, DELTA, Thresholds, oracle_power, power, sample, type1_error, violations
 from np_torch import NPHead, holdout_splits, violation_rate
 
 FOLDS = 5
 
 
 @dataclass
-class Rule:
-    name: str
-    published: str
-    thresholds: list[float] = field(default_factory=list)
+class Rule(Thresholds):
     exact_rates: list[float] = field(default_factory=list)
     """Proposition 1's violation rate for each data set, where the threshold has a fixed rank."""
 

@@ -6,19 +6,16 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from examples.paper.common import COLOURS, make_figure, make_parser, print_table, save_figure
-from examples.paper.two_normals import ALPHA, DELTA, oracle_power, power, sample, type1_error, violations
+from examples.paper.two_normals import ALPHA, DELTA, Thresholds, oracle_power, power, sample, type1_error, violations
 from np_torch import holdout_splits, np_roc
 
 CURVES_DRAWN = 100
 
 
 @dataclass
-class Choices:
+class Choices(Thresholds):
     """What one way of choosing gave for each data set."""
 
-    name: str
-    published: str
-    thresholds: list[float] = field(default_factory=list)
     test_errors: list[float] = field(default_factory=list)
     powers_shown: list[float] = field(default_factory=list)
     curves: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)
