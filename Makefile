@@ -14,6 +14,12 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# DATA=folder adds the power benchmark on real tables. The two peers serve the benchmarks alone.
+benchmarks: .venv/.dev
+	$(BIN)/python -m pip install -q -c constraints.txt mapie
+	$(BIN)/python -m pip install -q --no-deps nproc
+	$(BIN)/python -m benchmarks $(if $(DATA),--data "$(DATA)")
+
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 

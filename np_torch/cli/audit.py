@@ -27,7 +27,7 @@ def main(argv: list[str]) -> None:
     from np_torch.cli.record import TableRecord, read_head, score_names  # only now, so that --help needs no torch
     from np_torch.modules.storage import load_checkpoint
 
-    checkpoint = load_checkpoint(args.head)
+    checkpoint = load_checkpoint(args.head, skip_objects=True)
     head, record = read_head(checkpoint, args.head), TableRecord.from_checkpoint(checkpoint, args.head)
     label = args.label or (record.label if record else "label")
     values = record.names if record else args.protected

@@ -130,7 +130,7 @@ class Head(nn.Module, ABC, Generic[CertificateT]):
     @classmethod
     def from_checkpoint(cls: type[HeadT], path: Source, *, alpha: Any = None, delta: float | None = None) -> HeadT:
         """Read the head of a checkpoint. Another `alpha` or `delta` ranks its held-out scores again."""
-        return cls.from_loaded_checkpoint(load_checkpoint(path), str(path), alpha=alpha, delta=delta)
+        return cls.from_loaded_checkpoint(load_checkpoint(path, skip_objects=True), str(path), alpha=alpha, delta=delta)
 
     @classmethod
     def from_loaded_checkpoint(

@@ -96,7 +96,7 @@ def default_scores(model: nn.Module, batch: Any) -> Any:
 def output_scores(output: Any) -> Any:
     """Unwrap an output that has `logits`, as Hugging Face models give."""
     scores = output.get("logits") if isinstance(output, Mapping) else getattr(output, "logits", output)
-    if not isinstance(scores, Tensor | np.ndarray | list):
+    if not isinstance(scores, (Tensor, np.ndarray, list)):  # older compilers cannot trace a union
         raise TypeError(
             f"Scores must be a tensor, or an output with logits; got {type(output).__name__}. "
             "Pass score_fn(model, batch) to pick them."

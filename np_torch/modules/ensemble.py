@@ -101,7 +101,7 @@ class NPEnsemble(nn.Module):
             raise TypeError(f"paths must be a list of checkpoints; got {paths!r}.")
         models, heads = [], []
         for path in paths:
-            checkpoint = load_checkpoint(path)
+            checkpoint = load_checkpoint(path, skip_objects=True)
             heads.append(NPHead.from_loaded_checkpoint(checkpoint, str(path), alpha=alpha, delta=delta))
             if "state_dict" not in checkpoint:
                 raise CheckpointError(f"{path} holds a head but no weights. Use NPEnsemble(models, heads).")

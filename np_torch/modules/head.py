@@ -156,5 +156,5 @@ class NPHead(Head[Certificate]):
 def decide(flags: Tensor, protected_class: int) -> Tensor:
     """Turn `(N, M)` flags into labels: a row leaves the protected class when at least half of the members flag it."""
     members = flags.shape[1]
-    flagged = flags[:, 0] if members == 1 else 2 * flags.sum(dim=1) >= members
+    flagged = flags[..., 0] if members == 1 else 2 * flags.sum(dim=1) >= members
     return (~flagged if protected_class else flagged).long()

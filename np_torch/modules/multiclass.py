@@ -78,9 +78,9 @@ class NPMulticlassHead(Head[MulticlassCertificate]):
     def forward(self, logits: Any) -> Tensor:
         """Return int64 labels of shape `(N,)`. A row with a NaN goes to the class of highest priority."""
         passed_over = self._require_cutoffs().flags(self._log_odds(self.shape_scores(logits)))
-        labels = torch.full_like(passed_over[:, 0], self.priority[-1], dtype=torch.int64)
+        labels = torch.full_like(passed_over[..., 0], self.priority[-1], dtype=torch.int64)
         for place in reversed(range(self.classes - 1)):
-            labels = torch.where(passed_over[:, place], labels, self.priority[place])
+            labels = torch.where(passed_over[..., place], labels, self.priority[place])
         return labels
 
     def shape_scores(self, scores: Any) -> Tensor:
@@ -123,8 +123,8 @@ class NPMulticlassHead(Head[MulticlassCertificate]):
         """Return `(N, classes − 1)` log-odds of the bounded classes, in order of priority."""
         columns = []
         for label in self.priority[:-1]:
-            others = torch.cat([logits[:, :label], logits[:, label + 1 :]], dim=1)
-            columns.append(logits[:, label] - others.logsumexp(dim=1))
+            others = torch.cat([logits[..., :label], logits[..., label + 1 :]], dim=1)
+            columns.append(logits[..., label] - others.logsumexp(dim=1))
         return torch.stack(columns, dim=1)
 
     def _certify(

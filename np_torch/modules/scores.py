@@ -41,7 +41,7 @@ def member_scores(scores: Any, members: int = 1) -> Tensor:
     if tensor.ndim == 2 and tensor.shape[1] == members:
         return tensor
     if members == 1 and tensor.ndim == 2 and tensor.shape[1] == 2:
-        return tensor[:, 1:] - tensor[:, :1]
+        return tensor[..., 1:] - tensor[..., :1]
     needed = "(N,), (N, 1) or two-class logits (N, 2)" if members == 1 else f"(N, {members}), a column for each member"
     advice = " For an ensemble set members; for more classes use NPMulticlassHead." if tensor.ndim == 2 else ""
     raise ValueError(f"Scores must have shape {needed}; got {tuple(tensor.shape)}.{advice if members == 1 else ''}")

@@ -2,6 +2,7 @@
 
 import json
 import os
+import pickle
 import zipfile
 import zlib
 from collections.abc import Mapping
@@ -59,14 +60,18 @@ def check_format(version: object, what: str) -> None:
         )
 
 
-def load_checkpoint(path: Source) -> dict[str, Any]:
-    """Read a checkpoint onto the CPU without running code from it."""
+def load_checkpoint(path: Source, *, skip_objects: bool = False) -> dict[str, Any]:
+    """Read a checkpoint onto the CPU without running code from it.
+
+    With `skip_objects`, Python objects that are not ours, such as a path among the hyperparameters, become blanks.
+    """
     try:
-        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        with torch.serialization.safe_globals(_blanks(path) if skip_objects else []):
+            checkpoint = torch.load(path, map_location="cpu", weights_only=True)
     except (FileNotFoundError, IsADirectoryError, PermissionError):
         raise
     except Exception as error:  # a damaged file fails in whichever way its bytes lead the unpickler
-        if "Unsupported global" in str(error) and zipfile.is_zipfile(path):
+        if isinstance(error, pickle.UnpicklingError) and zipfile.is_zipfile(path):
             raise CheckpointError(
                 f"{path} holds Python objects besides tensors and plain values, so reading it could run code. "
                 "If you trust the file, allow their classes with torch.serialization.add_safe_globals."
@@ -75,6 +80,22 @@ def load_checkpoint(path: Source) -> dict[str, Any]:
     if not isinstance(checkpoint, dict):
         raise CheckpointError(f"{path} is not an np_torch checkpoint: it holds a {type(checkpoint).__name__}.")
     return checkpoint
+
+
+class _Blank:
+    """Takes the place of any class or function in a pickle, and does nothing."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        pass
+
+    def __setstate__(self, state: Any) -> None:
+        pass
+
+
+def _blanks(path: Source) -> list[Any]:
+    if not isinstance(path, str | os.PathLike) or not zipfile.is_zipfile(path):
+        return []
+    return [(_Blank, name) for name in torch.serialization.get_unsafe_globals_in_checkpoint(path)]
 
 
 def find_record(checkpoint: Mapping[str, Any], what: str) -> dict[str, Any] | None:

@@ -1,5 +1,7 @@
 """Select the threshold among held-out scores."""
 
+import inspect
+import traceback
 import warnings
 from typing import Any
 
@@ -35,7 +37,7 @@ def select_threshold(scores: NDArray[Any], rank: int, *, from_top: bool, margin:
     advice = "The bound holds, but power is lost. Use raw logits, in float32 or better."
     if not margin:
         advice += " If another batch size or runtime may round tied scores differently, calibrate with a margin."
-    warnings.warn(f"{problem} {advice}", PowerWarning, stacklevel=2)
+    warnings.warn(f"{problem} {advice}", PowerWarning, stacklevel=_level_of_caller())
     return threshold
 
 
@@ -57,3 +59,9 @@ def nan_scores(is_nan: NDArray[np.bool_]) -> ValueError:
         f"{int(is_nan.sum())} of the {len(is_nan)} held-out scores are NaN, the first in row {int(is_nan.argmax())}. "
         "Dropping them would bias the threshold: mend the model or its inputs."
     )
+
+
+def _level_of_caller() -> int:
+    """Return the `stacklevel` of the first frame outside np_torch."""
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    return next((level for level, name in enumerate(modules) if not name.startswith("np_torch.")), 1)

@@ -8,7 +8,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 from matplotlib.image import imread
+from packaging.version import Version
 from scipy import integrate, special, stats
 
 import np_torch
@@ -20,6 +22,7 @@ from tests.support import FALSE_ALARM, assert_rate_at_most, assert_rate_near
 
 ROOT = Path(__file__).parents[2]
 Z = stats.norm.isf(FALSE_ALARM / 2)
+needs_new_lasso = pytest.mark.skipif(Version(sklearn.__version__) < Version("1.8"), reason="needs scikit-learn 1.8")
 
 
 @pytest.fixture
@@ -167,6 +170,7 @@ def test_each_member_is_calibrated_on_rows_it_never_saw():
     assert (fitted.holdout_scores.mean(axis=0) > 0.05).all()
 
 
+@needs_new_lasso
 def test_application_1_protects_the_onsets(quick, tmp_path, capsys, monkeypatch):
     monkeypatch.setitem(ESTIMATORS, "large_forest", ESTIMATORS["forest"])  # a fifth of the time
     bands = quick(application_1, write_table(tmp_path / "table.csv", "mkl.start.1", 400, 59, (1, 0)))
@@ -181,6 +185,7 @@ def test_application_1_protects_the_onsets(quick, tmp_path, capsys, monkeypatch)
     assert bands["Network"].at(0.3).lower > 0.8
 
 
+@needs_new_lasso
 def test_application_2_on_the_breast_cancer_data(quick, capsys):
     means = quick(application_2).groupby(["cutoff", "method"]).mean()
     assert "569 rows, 212 protected, 30 predictors" in capsys.readouterr().out
@@ -190,6 +195,7 @@ def test_application_2_on_the_breast_cancer_data(quick, capsys):
     assert means.type1["naive", "forest"] > 0.1
 
 
+@needs_new_lasso
 def test_application_2_on_a_table_by_path(quick, tmp_path, capsys):
     path = write_table(tmp_path / "table.csv", "risk", 240, 100, ("high", "low"))
     results = quick(application_2, path, "--label", "risk", "--protected", "high", "--drop", "country", "--splits", 2)

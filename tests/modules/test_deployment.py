@@ -70,7 +70,7 @@ def test_export(kind, tmp_path):
 @pytest.mark.filterwarnings("ignore")
 def test_onnx(kind, tmp_path):
     scorer, rows = build(kind)
-    torch.onnx.export(scorer, (rows,), tmp_path / "scorer.onnx", input_names=["x"], dynamic_shapes=BATCH, verbose=False)
+    torch.onnx.export(scorer, (rows,), tmp_path / "scorer.onnx", input_names=["x"], dynamic_shapes=BATCH, dynamo=True)
     session = onnxruntime.InferenceSession(tmp_path / "scorer.onnx")
     assert_agrees(lambda part: session.run(None, {"x": part.numpy()})[0], scorer, rows)
 

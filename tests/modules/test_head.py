@@ -165,8 +165,9 @@ def test_an_uncalibrated_head_raises(use):
 
 
 def test_power_warnings():
-    with pytest.warns(PowerWarning, match="tied"):
+    with pytest.warns(PowerWarning, match="tied") as caught:
         NPHead().calibrate(SCORES.round())
+    assert caught[0].filename == __file__
     for protected_class, sign in enumerate([1, -100]):
         with pytest.warns(PowerWarning, match="probabilities"):
             NPHead(protected_class=protected_class).calibrate(torch.tensor(SCORES * 20 * sign).float().sigmoid())

@@ -1,9 +1,11 @@
 import copy
 import io
 import pickle
+from argparse import Namespace
 from fractions import Fraction
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from safetensors.torch import load_file, save_file
@@ -84,6 +86,22 @@ def test_format_1_opens_whole():
         NPHead.from_checkpoint(FORMAT_1, alpha=0.01)
 
 
+class RunsCode:
+    def __reduce__(self):
+        return open, (str(self.target), "w")
+
+
+def test_other_objects_in_a_checkpoint_are_neither_run_nor_in_the_way(tmp_path):
+    trap = RunsCode()
+    trap.target = tmp_path / "ran"
+    objects = [Fraction(1, 2), tmp_path, np.float64(1), np.arange(3), Namespace(a=1), nn.Linear(1, 1), trap]
+    torch.save({**torch.load(FORMAT_1, weights_only=True), "hyper_parameters": objects}, tmp_path / "file.ckpt")
+    assert NPHead.from_checkpoint(tmp_path / "file.ckpt").certificate == NPHead.from_checkpoint(FORMAT_1).certificate
+    with pytest.raises(CheckpointError, match="add_safe_globals"):
+        storage.load_checkpoint(tmp_path / "file.ckpt")
+    assert not trap.target.exists()
+
+
 def saved(value):
     buffer = io.BytesIO()
     torch.save(value, buffer)
@@ -101,7 +119,6 @@ def saved(value):
         (lambda: saved({"state_dict": {}}), "holds no np_torch head"),
         (lambda: saved({"np_torch": {"format": 1}}), "damaged"),
         (lambda: saved({"np_torch": {"format": storage.FORMAT + 1}}), "Upgrade np_torch"),
-        (lambda: saved({"hyper_parameters": Fraction(1, 2)}), "add_safe_globals"),
     ],
 )
 def test_unreadable_files(content, match, tmp_path):

@@ -21,9 +21,9 @@ from np_torch.cli.trainer.table_data import TableData
 from np_torch.errors import TooFewRowsError
 from np_torch.modules.base import Head
 from np_torch.modules.head import NPHead
+from np_torch.modules.storage import load_checkpoint
 from np_torch.training.callback import NPCallback
 from np_torch.training.classifier import NPClassifier
-from np_torch.training.classifier_storage import peek
 
 
 @dataclass(frozen=True)
@@ -124,7 +124,7 @@ class Job:
     def _report_fit(self, folder: Path) -> None:
         # From the file, so that all that is said is about the model that ships.
         path = str(folder / results.MODEL)
-        head = read_head(peek(path, self.arguments.get("weights_only")), path)
+        head = read_head(load_checkpoint(path, skip_objects=True), path)
         results.write_text(folder / results.CERTIFICATE, json_text(head.certificate.to_dict()))
         sections = [describe_certificate(head.certificate, self._names(head))]
         band, rows = self.callback.band, "held-out rows"

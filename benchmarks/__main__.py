@@ -1,0 +1,36 @@
+"""Run every benchmark, each in a process of its own: `python -m benchmarks [--data FOLDER]`."""
+
+import argparse
+import subprocess
+import sys
+from pathlib import Path
+
+WITHOUT_DATA = ("head_speed", "band_speed", "callback_cost", "members_speed", "table_speed", "holdout", "violations")
+POWER_TABLES = {
+    "spambase.csv": ("--label", "spam", "--protected", "0"),
+    "magic.csv": ("--label", "class", "--protected", "h"),
+    "thyroid.csv": ("--label", "class", "--protected", "1", "2"),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, help=f"a folder with {', '.join(POWER_TABLES)}; see docs/power.md")
+    args = parser.parse_args()
+    runs = [[name] for name in WITHOUT_DATA]
+    if args.data is None:
+        print("Without --data, the power benchmark on real tables is left out.")
+    else:
+        runs += [["power", str(args.data / table), *flags] for table, flags in POWER_TABLES.items()]
+
+    failed = []
+    for name, *arguments in runs:
+        print(f"\n== {' '.join([name, *arguments])}", flush=True)
+        if subprocess.run([sys.executable, "-m", f"benchmarks.{name}", *arguments]).returncode:
+            failed.append(name)
+    if failed:
+        sys.exit(f"Failed: {', '.join(failed)}")
+
+
+if __name__ == "__main__":
+    main()
