@@ -1,7 +1,7 @@
 """Type II error at the same α and δ, on a table of numbers, over paired splits.
 
-    python -m benchmarks.power spambase.csv --label spam --protected 0
-    python -m benchmarks.power magic.csv --label class --protected h
+    python -m benchmarks.power spambase.csv --label spam --protected 0 --tuned
+    python -m benchmarks.power magic.csv --label class --protected h --tuned
 
 docs/power.md says where to get the data, and gives the protocol.
 """
@@ -28,14 +28,13 @@ def read_table(path: Path, label: str, protected: list[str]) -> tuple[np.ndarray
     return table.to_numpy(np.float32, copy=True), y.to_numpy(np.int64, copy=True)
 
 
-def draw_test_rows(rows: int, seed: int) -> np.ndarray:
-    """Draw a quarter of the rows. The first half of a fixed shuffle was open to tuning, so it is never tested on."""
-    untouched = np.random.default_rng(HALVES_SEED).permutation(rows)[rows // 2 :]
-    return np.random.default_rng(seed).choice(untouched, rows // 4, replace=False)
+def draw_test_rows(rows: int, seed: int, tuned: bool) -> np.ndarray:
+    """Draw a quarter of the rows. Of a `tuned` table, the first half of a fixed shuffle is never tested on."""
+    pool = np.random.default_rng(HALVES_SEED).permutation(rows)[rows // 2 :] if tuned else np.arange(rows)
+    return np.random.default_rng(seed).choice(pool, rows // 4, replace=False)
 
 
-def score_split(x: np.ndarray, y: np.ndarray, model: str, alpha: float, seed: int) -> Scores:
-    test = draw_test_rows(len(y), seed)
+def score_split(x: np.ndarray, y: np.ndarray, test: np.ndarray, model: str, alpha: float, seed: int) -> Scores:
     x_fit, y_fit = np.delete(x, test, axis=0), np.delete(y, test)
     held_out, score = MODELS[model](x_fit, y_fit, alpha, seed)
     return {
@@ -76,6 +75,7 @@ def main() -> None:
     parser.add_argument("table", type=Path, help="a CSV file with a header")
     parser.add_argument("--label", required=True, help="the label's column")
     parser.add_argument("--protected", required=True, nargs="+", help="the labels of the protected class")
+    parser.add_argument("--tuned", action="store_true", help="test only on the half that the recipe was not tuned on")
     parser.add_argument("--alphas", type=float, nargs="+", default=[0.01, 0.05])
     parser.add_argument("--splits", type=int, default=20)
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
@@ -87,12 +87,13 @@ def main() -> None:
     alpha = min(args.alphas)  # one fit serves all levels: the others rank the same held-out scores
     scores: dict[str, list[Scores]] = {model: [] for model in args.models}
     for seed in range(args.splits):
+        test = draw_test_rows(len(y), seed, args.tuned)
         for model, splits in scores.items():
-            file = args.store and args.store / f"{args.table.stem}-{alpha}-{model}-{seed}.npz"
+            file = args.store and args.store / f"{args.table.stem}-{args.tuned}-{alpha}-{model}-{seed}.npz"
             if file and file.exists():
                 splits.append(dict(np.load(file)))
                 continue
-            splits.append(score_split(x, y, model, alpha, seed))
+            splits.append(score_split(x, y, test, model, alpha, seed))
             if file:
                 args.store.mkdir(parents=True, exist_ok=True)
                 np.savez(file, **splits[-1])
