@@ -47,7 +47,7 @@ def step_size(allowed: int, alpha: float, delta: float) -> int:
 
     # Start from the Poisson limit, with the binomial's smaller spread.
     spread = special.gammainccinv(allowed + 1, delta) - (allowed + 1)
-    guess = round((allowed + 1 + spread * math.sqrt(1 - alpha)) / alpha)
+    guess: int = round((allowed + 1 + spread * math.sqrt(1 - alpha)) / alpha)
     low, high, reach = guess - 1, guess + 1, 2
     while suffices(low) or not suffices(high):
         low, high, reach = low - reach, high + reach, 4 * reach

@@ -50,7 +50,7 @@ def _feed_tensor(hasher: Any, tensor: Tensor) -> None:
     elif tensor.is_quantized:
         tensor = tensor.dequantize()
     elif tensor.layout != torch.strided:
-        sparse = tensor.to_sparse_coo().coalesce()
+        sparse = tensor.to_sparse().coalesce()
         _feed_tensor(hasher, sparse.indices())
         tensor = sparse.values()
     flat = tensor.reshape(-1)

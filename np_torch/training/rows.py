@@ -92,7 +92,7 @@ class CalibrationRows(ABC):
             if is_map_style(loader):
                 reserved = np.isin(identity.of(loader.dataset, np.arange(len(loader.dataset))), self._reserved)
                 rows = sampled_rows(loader) if reserved.any() else None
-                shares = rows is not None and reserved[rows].any()
+                shares = rows is not None and bool(reserved[rows].any())
             else:
                 shares = getattr(loader, "dataset", loader) is getattr(self.loader, "dataset", self.loader)
             if shares:
