@@ -31,7 +31,7 @@ def main() -> None:
     for columns in COLUMNS:
         labels = torch.arange(ROWS) % 2
         rows = TensorDataset(torch.randn(ROWS, columns) + 0.3 * labels[:, None], labels)
-        apart, together = best_times(partial(fit_apart, rows), partial(fit, rows, MEMBERS, 0), repeats=3)
+        apart, together = best_times(partial(fit_apart, rows), partial(fit, rows, MEMBERS, 0), repeats=2)
         report(
             f"{MEMBERS} separate fits / one fit of {MEMBERS} members, {columns} columns", apart / together, at_least=3
         )
