@@ -7,9 +7,9 @@ from pathlib import Path
 
 WITHOUT_DATA = ("head_speed", "band_speed", "callback_cost", "members_speed", "table_speed", "holdout", "violations")
 POWER_TABLES = {
-    "spambase.csv": ("--label", "spam", "--protected", "0"),
-    "magic.csv": ("--label", "class", "--protected", "h"),
-    "thyroid.csv": ("--label", "class", "--protected", "1", "2"),
+    "spambase.csv": ("--label", "spam", "--protected", "0", "--tuned"),
+    "magic.csv": ("--label", "class", "--protected", "h", "--tuned"),
+    "thyroid.csv": ("--label", "class", "--protected", "1", "2", "--alphas", "0.02", "0.05"),
 }
 
 

@@ -64,7 +64,7 @@ def fit_cost(rows: int = 10_000) -> None:
     kept = ~torch.isin(torch.arange(rows), callback.holdout_indices)
     everything, training = Images(images, labels), Images(images[kept], labels[kept])
     ours, plain = best_times(
-        lambda: fit_cnn(everything, NPCallback(verbose=False)), lambda: fit_cnn(training), repeats=3
+        lambda: fit_cnn(everything, NPCallback(verbose=False)), lambda: fit_cnn(training), repeats=5
     )
     report(f"CNN fit with NPCallback / plain fit on the same {len(training)} rows", ours / plain, at_most=1.15)
 

@@ -91,7 +91,7 @@ class TabularNetwork(nn.Module):
         parts = []
         for encoder, columns in (self.numbers, self.numeric), (self.categories, self.categorical):
             if encoder is not None:
-                cells = x[:, columns] if self.categorical else x
+                cells = x[..., columns] if self.categorical else x
                 parts.append(encoder(cells, self._cell_weights(cells)).flatten(1).to(x.dtype))
         logits: Tensor = self.layers(torch.cat(parts, dim=1) if len(parts) > 1 else parts[0])
         return logits

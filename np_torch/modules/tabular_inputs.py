@@ -42,7 +42,7 @@ class NumericEncoder(nn.Module):
 
     def forward(self, x: Tensor, weights: Tensor | float = 1.0) -> Tensor:
         """Map `(N, columns)` to `(N, 2 + bins, columns)`, times each cell's `(N, 1, columns)` weight."""
-        x = widen(x)[:, None]
+        x = widen(x).unsqueeze(1)
         missing = x.isnan().to(x.dtype) * weights
         z = ((x - self.center) * self.gain).nan_to_num(0.0).clamp(-_FAR, _FAR)
         clipped = z * torch.rsqrt(1 + (z / _SOFT_LIMIT) ** 2) * weights
@@ -89,7 +89,7 @@ class CategoryEncoder(nn.Module):
         """Map `(N, columns)` to `(N, 1 + slots, columns)`, times each cell's `(N, 1, columns)` weight."""
         high, middle, low = self.digits.float().round().unbind()
         codes = (high * _BASE + middle) * _BASE + low
-        x = x[:, None]
+        x = x.unsqueeze(1)
         marks = (x == codes.to(x.dtype)) & (codes >= 0)
         return torch.cat([x.isnan() * self.seen_missing, marks.to(x.dtype)], dim=1) * weights
 

@@ -14,8 +14,8 @@ from np_torch.statistics.ranks import min_sample_size, rank_threshold, too_few_r
 
 Holdout = str | int | float
 
-# Set from benchmarks/holdout.py.
-HOLDOUT_SCALE = 4.0
+# From benchmarks/holdout.py: a larger one gains no power on average, and has more rows to score at each checkpoint.
+HOLDOUT_SCALE = 3.0
 
 
 def holdout_size(available: int, alpha: float = 0.05, delta: float = 0.05) -> int:

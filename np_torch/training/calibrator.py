@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 import torch
 from lightning.pytorch import LightningModule, Trainer
+from torch import Tensor
 
 from np_torch.errors import PowerWarning, UnsafeSetupError
 from np_torch.modules.base import Head
+from np_torch.modules.batches import LabelReader
 from np_torch.modules.collect import check_one_score_each, check_scores_rows_alone
 from np_torch.modules.storage import RECORD_KEY, Evidence, make_record
 from np_torch.training.internals import is_attached
@@ -29,15 +31,14 @@ class Calibrator:
         self.split: StoredSplit | None = None
         self._coin = float(np.random.default_rng().random())
         self._latest: tuple[str, Head[Any]] | None = None
+        self._scores: Tensor | None = None
 
     def accept(self, rows: CalibrationRows) -> None:
         """Try the scoring on one batch, so that a mistake shows before training, then adopt `rows`."""
         check_scores_rows_alone(self.module)
-        score_fn = self.options.resolve_score_fn(self.trainer)
+        self.options.resolve_score_fn(self.trainer)  # a wrong name is not a fault of the batch
         try:
-            scores, _ = score_rows(
-                self.trainer, self.module, _first_batch(rows.trial_loader()), score_fn, self.options.label_key
-            )
+            scores, _ = self._score(_first_batch(rows.trial_loader()))
             self.template.shape_scores(scores)
         except UnsafeSetupError:
             raise
@@ -62,12 +63,15 @@ class Calibrator:
         self._latest = (weights, kept)
 
     def calibrate(self, state: Mapping[str, Any] | None = None) -> Head[Any]:
-        """Return a head for the weights in `state`, or afresh for the live ones. On failure, the head says why."""
+        """Return a head for the weights in `state`, or else the live ones. On failure, the head says why."""
         try:
             with borrowed_weights(self.module, state or {}):
-                digest = weights_digest(self.module)
-                if state is None or self._latest is None or self._latest[0] != digest:
-                    self._latest = (digest, self.template.blank().calibrate_on(self._gather_evidence()))
+                weights = weights_digest(self.module)
+                known = self._latest[1] if self._latest and self._latest[0] == weights else None
+                if known is not None and self.rows is None:
+                    return known
+                evidence = known.evidence if known is not None and self._scores_as_before() else None
+                self._latest = (weights, self.template.blank().calibrate_on(evidence or self._gather_evidence()))
                 return self._latest[1]
         except Exception as error:  # whatever went wrong, the weights must still be saved
             head = self.template.blank()
@@ -104,12 +108,23 @@ class Calibrator:
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "rows": None}  # loaders need not be picklable
 
+    def _scores_as_before(self) -> bool:
+        """Score one batch again: equal weights can hide a changed attribute, such as a temperature."""
+        if self.rows is None or not is_attached(self.module, self.trainer):
+            return True
+        first, _ = self._score(_first_batch(self.rows.batches()))
+        return self._scores is not None and torch.equal(first, self._scores[: len(first)])
+
+    def _score(self, batches: Iterable[Any]) -> tuple[Tensor, LabelReader]:
+        score_fn = self.options.resolve_score_fn(self.trainer)
+        return score_rows(self.trainer, self.module, batches, score_fn, self.options.label_key)
+
     def _gather_evidence(self) -> Evidence:
-        rows, label_key = self.rows, self.options.label_key
+        rows = self.rows
         if rows is None or not is_attached(self.module, self.trainer):
             raise UnsafeSetupError("These weights do not come from a fit of this Trainer, so no rows are held out.")
-        score_fn = self.options.resolve_score_fn(self.trainer)
-        scores, reader = score_rows(self.trainer, self.module, rows.batches(), score_fn, label_key)
+        scores, reader = self._score(rows.batches())
+        self._scores = scores
         labels, picks = rows.pick(reader)
         check_one_score_each(scores, len(labels))
         scores, places = self.template.shape_scores(scores), torch.from_numpy(picks)

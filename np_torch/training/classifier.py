@@ -107,7 +107,7 @@ class NPClassifier(LightningModule):
     def forward(self, x: Any) -> Tensor:
         """Return scores: `(N,)`, or `(N, members)` for a vote, or `(N, classes)` logits with `alphas`."""
         scores = self.head.shape_scores(self.network(x))
-        return scores[:, 0] if scores.shape[1] == 1 else scores
+        return scores[..., 0] if scores.shape[1] == 1 else scores
 
     def predict(self, x: Any) -> Tensor:
         """Return int64 labels. Rows are scored in eval mode, and in the precision of the calibration."""
@@ -134,7 +134,7 @@ class NPClassifier(LightningModule):
         return self.validation_step(batch, batch_idx, dataloader_idx)
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
-        labels: Tensor = self.head(self(batch[0] if isinstance(batch, list | tuple) else batch))
+        labels: Tensor = self.head(self(batch[0] if isinstance(batch, (list, tuple)) else batch))
         return labels
 
     # Logging is kept out of the steps, since torch.compile cannot trace it.

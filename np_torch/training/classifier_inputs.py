@@ -17,6 +17,7 @@ from np_torch.modules.evaluation import device_of
 from np_torch.training.internals import prepare_batch
 
 SAMPLE_ROWS = 200_000
+SEQUENCES = (list, tuple)  # older compilers cannot trace a union
 
 _AUTOCAST = {"bf16-mixed": torch.bfloat16, "16-mixed": torch.float16}
 _WEIGHTS = {"bf16-true": torch.bfloat16, "16-true": torch.float16}
@@ -24,13 +25,13 @@ _WEIGHTS = {"bf16-true": torch.bfloat16, "16-true": torch.float16}
 
 def member_batches(batch: Any, members: int) -> Sequence[Any]:
     """Return a batch for each member: its own where the callback gave it a loader, else the shared one."""
-    apart = isinstance(batch, list) and len(batch) == members and all(isinstance(own, list | tuple) for own in batch)
+    apart = isinstance(batch, list) and len(batch) == members and all(isinstance(own, SEQUENCES) for own in batch)
     return batch if apart else [batch] * members
 
 
 def split_batch(batch: Any) -> tuple[Any, Tensor]:
     """Return a batch's inputs and its `(N,)` labels."""
-    if not (isinstance(batch, list | tuple) and len(batch) >= 2 and isinstance(batch[1], Tensor)):
+    if not (isinstance(batch, SEQUENCES) and len(batch) >= 2 and isinstance(batch[1], Tensor)):
         raise TypeError(
             f"NPClassifier needs batches of (inputs, labels); got a {type(batch).__name__} without labels in second "
             "place. Change the dataset, or use NPCallback with a LightningModule of your own."

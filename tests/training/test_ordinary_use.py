@@ -192,3 +192,17 @@ def test_a_checkpoint_without_a_state_dict_is_still_written():
     with pytest.warns(UserWarning, match="without a threshold"):
         fit(Moving(), None, ModelCheckpoint(".", "end"))
     assert "weights" in torch.load("end.ckpt", weights_only=True)
+
+
+def test_an_attribute_that_changes_after_the_last_checkpoint():
+    class Tempered(Net):
+        gain = 1.0
+
+        def forward(self, x):
+            return self.gain * super().forward(x)
+
+        def on_train_end(self):
+            self.gain = 2.0
+
+    callback, _ = fit(Tempered(), None, ModelCheckpoint(".", "end"))
+    assert callback.head.threshold == 2 * NPHead.from_checkpoint("end.ckpt").threshold
