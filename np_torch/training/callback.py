@@ -15,9 +15,9 @@ from np_torch.statistics.band import NPROCBand
 from np_torch.statistics.band_bounds import default_alphas
 from np_torch.statistics.checks import check_count, check_share
 from np_torch.statistics.sizes import check_holdout
+from np_torch.training.attachment import Attachment
 from np_torch.training.checks import check_precision, check_trainer
 from np_torch.training.options import Options
-from np_torch.training.session import Session
 
 
 class NPCallback(Callback):
@@ -77,17 +77,17 @@ class NPCallback(Callback):
             label_key=label_key,
         )
         self.verbose = verbose
-        self._session = Session(self.options, self)
+        self._attachment = Attachment(self.options, self)
 
     @property
     def head(self) -> Any:
         """The `NPHead`, or the module's `NPMulticlassHead`. Raises if the weights have changed since calibration."""
-        return self._session.current_head()
+        return self._attachment.current_head()
 
     @property
     def holdout_indices(self) -> Tensor:
         """`(members, n)` positions, in the train loader's data set, of the rows that each member is calibrated on."""
-        members, split = self._session.head.members, self._session.split
+        members, split = self._attachment.head.members, self._attachment.split
         if split is None:
             raise NotCalibratedError("No rows are held out yet: that happens when fit starts.")
         return split.holdout.expand(members, -1).clone()
@@ -112,46 +112,46 @@ class NPCallback(Callback):
 
         Learn input scaling from these, in `on_fit_start` or later.
         """
-        if self._session.fit is None:
+        if self._attachment.fit is None:
             raise RuntimeError("training_loaders is available during fit only, from on_fit_start on.")
-        return self._session.fit.rows.training_readers()
+        return self._attachment.fit.rows.training_readers()
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         check_trainer(trainer, self, stage)
-        self._session.begin(trainer, pl_module, fitting=stage == "fit")
+        self._attachment.begin(trainer, pl_module, fitting=stage == "fit")
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._session.withdraw_threshold()
+        self._attachment.withdraw_threshold()
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._session.start_training()
+        self._attachment.start_training()
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int) -> None:
         # Not earlier: the trial scoring may need what the module's own start hooks set up.
-        if self._session.fit is not None:
-            self._session.fit.commit()
+        if self._attachment.fit is not None:
+            self._attachment.fit.commit()
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self._session.fit is None:
-            check_precision(trainer, self._session.start_evaluation())
+        if self._attachment.fit is None:
+            check_precision(trainer, self._attachment.start_evaluation())
 
     def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        check_precision(trainer, self._session.start_evaluation())
+        check_precision(trainer, self._attachment.start_evaluation())
 
     def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        check_precision(trainer, self._session.start_evaluation())
+        check_precision(trainer, self._attachment.start_evaluation())
 
     def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
-        self._session.ensure_next_save(trainer, pl_module)
+        self._attachment.ensure_next_save(trainer, pl_module)
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        if not self._session.end() or not trainer.is_global_zero:
+        if not self._attachment.end() or not trainer.is_global_zero:
             return
-        head = self._session.head
+        head = self._attachment.head
         if not head.is_calibrated:
             warnings.warn(f"Training finished, but calibration failed. {head.failure}", stacklevel=2)
         elif self.verbose:
             print(head.certificate, flush=True)
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
-        self._session.abort()
+        self._attachment.abort()

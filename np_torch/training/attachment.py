@@ -28,7 +28,7 @@ DURING_FIT = (
 INTERRUPTED = "The fit was interrupted. Save a checkpoint with this Trainer, or resume one."
 
 
-class Session:
+class Attachment:
     """Three methods of the strategy are wrapped, since no hook comes at the right moment:
 
     - `save_checkpoint` sees the weights that are really written, after weight averaging and for weights-only files.
