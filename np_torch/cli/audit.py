@@ -11,6 +11,7 @@ from np_torch.cli.arguments import command_parser, probability
 from np_torch.cli.labels import known_labels, read_labels
 from np_torch.cli.output import json_text, listing, warn
 from np_torch.cli.reports import describe_audit
+from np_torch.cli.rows import one_per_group
 from np_torch.cli.score_files import add_reading_arguments, read_scores, reading_options, runs_backwards
 from np_torch.cli.tables import Table, read_table
 from np_torch.cli.tables.cells import value_key
@@ -42,11 +43,19 @@ def main(argv: list[str]) -> None:
     if head.classes == 2 and runs_backwards(scores[:, 0], labels):
         warn(f"The head takes a higher score to mean {names[1]!r}, but the {names[0]!r} rows clearly score higher.")
 
-    audit = head.audit(scores, labels, confidence=args.confidence)
+    if head.classes == 2 and table.matches("prediction"):
+        _warn_of_another_rule(table, names, head(scores).numpy())
+
+    rows, title = np.arange(len(table)), "rows"
+    group = _find_group(table, args.group, record)
+    if group is not None:
+        rows = one_per_group(rows, labels, table.complete_categories(group, "group").codes.astype(np.int64), seed=0)
+        title = "rows (one for each group and class)"
+    audit = head.audit(scores[rows], labels[rows], confidence=args.confidence)
     if args.json:
         print(json_text({**audit.to_dict(), "names": names}), end="")
     else:
-        print(describe_audit(audit, names, f"Errors on {len(table):,} rows"))
+        print(describe_audit(audit, names, f"Errors on {len(rows):,} {title}"))
     if audit.contradicts:
         sys.exit(CONTRADICTED)
 
@@ -74,10 +83,34 @@ def _parser() -> argparse.ArgumentParser:
         metavar="VALUE",
         help="the label whose error is bounded; for several, once each, in order (default: the checkpoint's)",
     )
+    parser.add_argument("--group", metavar="COLUMN", help="patients or the like (default: the checkpoint's)")
     parser.add_argument("--confidence", type=probability, default=0.95, help="of intervals and verdict (default: 0.95)")
     parser.add_argument("--json", action="store_true", help="print only the result, as JSON")
     add_reading_arguments(parser)
     return parser
+
+
+def _find_group(table: Table, given: str | None, record: "TableRecord | None") -> int | None:
+    if given is not None:
+        return table.find(given)
+    trained = None if record is None else record.options["group"]
+    if trained is None:
+        return None
+    if table.matches(str(trained)):
+        return table.find(str(trained))
+    warn(f"{table.source} has no column {trained!r}. Unless each row is from another group, name theirs with --group.")
+    return None
+
+
+def _warn_of_another_rule(table: Table, names: list[str], decisions: NDArray[np.int64]) -> None:
+    written = table.categories(table.find("prediction"))
+    numbers = {value_key(name): label for label, name in enumerate(names)}
+    labels = np.array([numbers.get(key, -1) for key in written.keys])[written.codes]
+    if differing := int(((labels >= 0) & (labels != decisions)).sum()):
+        warn(
+            f"In {differing:,} rows the column 'prediction' is not what this head decides, as after another alpha. "
+            "The audit is of this head."
+        )
 
 
 def _labels(

@@ -8,8 +8,8 @@ import torch
 from scipy import stats
 
 from np_torch import NPClassifier, NPHead
+from np_torch.cli.rows import TEST, TRAIN, VALIDATION
 from np_torch.cli.trainer.options import TableOptions
-from np_torch.cli.trainer.rows import TEST, TRAIN, VALIDATION
 from np_torch.cli.trainer.table_data import TableData
 from tests.cli.patients import QUICK, RUN, TABLE, certificate, checkpoint, errors_in, patients, read, write
 

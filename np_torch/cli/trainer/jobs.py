@@ -13,9 +13,9 @@ from torch import Tensor
 from np_torch.cli.output import json_text, note
 from np_torch.cli.record import read_head
 from np_torch.cli.reports import describe_audit, describe_certificate
+from np_torch.cli.rows import TEST, TRAIN, VALIDATION
 from np_torch.cli.trainer import results
 from np_torch.cli.trainer.predictions import Predictions, TableFeed, check_predictions_path, table_writer
-from np_torch.cli.trainer.rows import TEST, TRAIN, VALIDATION
 from np_torch.cli.trainer.scoring import ScoreCollector, replaced_step, score_batch
 from np_torch.cli.trainer.table_data import TableData
 from np_torch.errors import TooFewRowsError

@@ -20,13 +20,13 @@ from lightning.pytorch.cli import ArgsType, LightningArgumentParser, LightningCL
 from np_torch.cli.main import LIGHTNING_COMMANDS
 from np_torch.cli.output import warn
 from np_torch.cli.record import TableRecord, read_head
+from np_torch.cli.rows import TRAIN, VALIDATION
 from np_torch.cli.trainer.given import configs_first, given_options
 from np_torch.cli.trainer.jobs import Job
 from np_torch.cli.trainer.models import LEVELS, agree_on_levels, build_classifier, default_epochs
 from np_torch.cli.trainer.options import CallbackOptions, TableOptions
 from np_torch.cli.trainer.predictions import TableFeed
 from np_torch.cli.trainer.progress import FitProgress
-from np_torch.cli.trainer.rows import TRAIN, VALIDATION
 from np_torch.cli.trainer.table_data import TableData, complete_options
 from np_torch.modules.tabular import TabularNetwork
 from np_torch.training.callback import NPCallback
@@ -46,6 +46,7 @@ NOISE = (
     "LightningCLI's args parameter",
     "Total length of `list` across ranks is zero",  # no validation rows
     ".*`tensorboardX` has been removed",
+    "predict returned None",  # the rows go to --output
     "Be aware that when using `ckpt_path`",
 )
 
@@ -58,7 +59,9 @@ def main(argv: list[str]) -> None:
         with _quiet():
             NPLightningCLI(command, given, [command, *configs_first(argv[1:])])
     except (ArgumentError, MisconfigurationException) as error:
-        raise ValueError(str(error)) from error
+        clash = "more than one `__init__` argument" in str(error)  # Lightning rebuilds loaders from keywords
+        hint = " If it is a plain DataLoader, pass batch_size and the rest by keyword." if clash else ""
+        raise ValueError(f"{error}{hint}") from error
 
 
 @contextmanager
@@ -206,6 +209,8 @@ class NPLightningCLI(LightningCLI):
 
     def _open_table(self) -> TableData | TableFeed:
         record = TableRecord.from_checkpoint(self.checkpoint, str(self.ckpt_path))
+        if self.checkpoint and "state_dict" not in self.checkpoint:
+            raise ValueError(f"{self.ckpt_path} holds a threshold but no model. np-torch audit takes such a file.")
         if self.ckpt_path is not None and record is None:
             raise ValueError(
                 f"{self.ckpt_path} was not trained on a table by np-torch fit. "

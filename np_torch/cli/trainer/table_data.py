@@ -11,13 +11,14 @@ from lightning.pytorch import LightningDataModule
 from torch.utils.data import DataLoader, TensorDataset
 
 from np_torch.cli.features import Features, choose_features
+from np_torch.cli.groups import GROUP_NAME, check_for_groups
 from np_torch.cli.labels import known_labels, read_labels
 from np_torch.cli.output import listing, note, warn
 from np_torch.cli.record import TableRecord
+from np_torch.cli.rows import TEST, TRAIN, VALIDATION, assign_parts, fingerprint, hash_rows, one_per_group
 from np_torch.cli.tables import Table
 from np_torch.cli.tables.table import concatenate
 from np_torch.cli.trainer.options import TableOptions, as_names
-from np_torch.cli.trainer.rows import TEST, TRAIN, VALIDATION, assign_parts, fingerprint, hash_rows, one_per_group
 from np_torch.cli.trainer.sources import BREAST_CANCER, BREAST_CANCER_LABEL, BREAST_CANCER_PROTECTED, source_chunks
 from np_torch.statistics.split import Rows
 
@@ -174,9 +175,17 @@ class TableData(LightningDataModule):
     def _choose_features(self, table: Table, label: int, group: int | None) -> tuple[Features, Any]:
         if group == label:
             raise ValueError(f"--data.label and --data.group both name the column {table.names[label]!r}.")
-        unused = {label, group, *_find_all(table, self.options.ignore)}
-        columns = [column for column in range(len(table.names)) if column not in unused]
-        return choose_features(table, columns, _find_all(table, self.options.categorical))
+        ignored, declared = _find_all(table, self.options.ignore), _find_all(table, self.options.categorical)
+        columns = [
+            column for column in range(len(table.names)) if column not in {label, group} and column not in ignored
+        ]
+        features, x = choose_features(table, columns, declared)
+        if group is None:
+            text = {table.find(features.names[place]) for place in features.categorical}
+            named = {column for column in columns if GROUP_NAME.fullmatch(table.names[column])}
+            for column in sorted((text | named | ignored) - declared - {label}):
+                check_for_groups(table, column, self.labels, is_feature=column not in ignored)
+        return features, x
 
     def _handle_repeats(self, table: Table, hashes: Any, *, say: bool) -> Any:
         _, first, kind = np.unique(hashes, return_index=True, return_inverse=True)
@@ -216,6 +225,6 @@ def _warn_of_training_rows(source: str, hashes: Any, record: TableRecord) -> Non
     share = np.isin(record.row_sample, hashes.view(np.int64)).mean()
     if share:
         warn(
-            f"{source} holds about {max(share, 0.01):.0%} of the rows that the model learned from. "
-            "Errors measured on those are too low."
+            f"{source} has the values of about {max(share, 0.01):.0%} of the rows that the model learned from. "
+            "If they are the same cases, the errors measured on them are too low."
         )
