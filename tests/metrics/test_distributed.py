@@ -40,6 +40,7 @@ def run_process(rank, folder):
     results["after a refusal"] = power.compute().item()
     results["on step"] = NPPower(dist_sync_on_step=True)(scores[labels == rank], labels[labels == rank]).item()
     torch.save(results, folder / f"{rank}.pt")
+    dist.barrier()  # gloo can deadlock if it is destroyed while a thread still frees the last exchange
     dist.destroy_process_group()
 
 
