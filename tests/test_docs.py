@@ -26,6 +26,7 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")
     torch.manual_seed(0)
+    torch.compiler.reset()  # earlier tests use up its limit on recompiling
     namespace = {"__name__": "page"}
     for block in code_blocks(page, "python"):
         exec(compile(block, page.name, "exec"), namespace)
