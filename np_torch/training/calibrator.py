@@ -1,5 +1,6 @@
 """Calibrate whichever weights are saved or kept."""
 
+import copy
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import islice
@@ -52,9 +53,11 @@ class Calibrator:
     def continue_from(self, earlier: "Calibrator", *, with_rows: bool) -> None:
         self.rows, self._coin, self._latest = earlier.rows if with_rows else None, earlier._coin, earlier._latest
 
-    def recall(self) -> Head[Any] | None:
-        """Return the head of the live weights, if that is known without scoring."""
-        return self._latest[1] if self._latest and self._latest[0] == weights_digest(self.module) else None
+    def recall(self, weights: str | None = None) -> Head[Any] | None:
+        """Return the head of the weights with this digest, or of the live ones, if that is known without scoring."""
+        if self._latest is None or self._latest[0] != (weights or weights_digest(self.module)):
+            return None
+        return self._latest[1]
 
     def remember(self, head: Head[Any], weights: str) -> None:
         """Note that `head` belongs to the weights with this digest."""
@@ -67,10 +70,12 @@ class Calibrator:
         try:
             with borrowed_weights(self.module, state or {}):
                 weights = weights_digest(self.module)
-                known = self._latest[1] if self._latest and self._latest[0] == weights else None
-                if known is not None and self.rows is None:
-                    return known
-                evidence = known.evidence if known is not None and self._scores_as_before() else None
+                known = self.recall(weights)
+                evidence = None
+                if known is not None:
+                    if self.rows is None:
+                        return known
+                    evidence = known.evidence if self._scores_as_before(self.rows) else None
                 self._latest = (weights, self.template.blank().calibrate_on(evidence or self._gather_evidence()))
                 return self._latest[1]
         except Exception as error:  # whatever went wrong, the weights must still be saved
@@ -97,10 +102,8 @@ class Calibrator:
             warnings.simplefilter("ignore", PowerWarning)  # said once, for the final weights
             head = self.calibrate(checkpoint["state_dict"])
         # A new dict and new entries: the checkpoint's tensors are the live ones.
-        state = checkpoint["state_dict"].copy()
+        state = copy.copy(checkpoint["state_dict"])  # unlike .copy(), it keeps the modules' version numbers
         state.update({key: head.encode() for key in head_keys(self.module) if key in state})
-        if hasattr(checkpoint["state_dict"], "_metadata"):
-            state._metadata = checkpoint["state_dict"]._metadata
         write({**checkpoint, "state_dict": state, RECORD_KEY: self.record(head)}, path, *args, **kwargs)
         if not head.is_calibrated and self.trainer.global_step > 0:
             warnings.warn(f"{path} was written, but is marked uncalibrated. {head.failure}", stacklevel=2)
@@ -108,11 +111,11 @@ class Calibrator:
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "rows": None}  # loaders need not be picklable
 
-    def _scores_as_before(self) -> bool:
+    def _scores_as_before(self, rows: CalibrationRows) -> bool:
         """Score one batch again: equal weights can hide a changed attribute, such as a temperature."""
-        if self.rows is None or not is_attached(self.module, self.trainer):
+        if not is_attached(self.module, self.trainer):
             return True
-        first, _ = self._score(_first_batch(self.rows.batches()))
+        first, _ = self._score(_first_batch(rows.batches()))
         return self._scores is not None and torch.equal(first, self._scores[: len(first)])
 
     def _score(self, batches: Iterable[Any]) -> tuple[Tensor, LabelReader]:
