@@ -14,9 +14,9 @@ import pyarrow as pa
 from pyarrow import csv
 
 from benchmarks.timing import best_times, report
-from np_torch.cli.labels import read_labels
 from np_torch.cli.score_files import read_scores
-from np_torch.cli.tables import read_table
+from np_torch.tables.labels import read_labels
+from np_torch.tables.reader import read_table
 
 SIZES = (10**5, 10**6, 10**7)
 

@@ -3,8 +3,11 @@
 Names load on first use, so that a scoring job does not import Lightning.
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
+
+from np_torch.moved import MovedModules
 
 if TYPE_CHECKING:
     from np_torch.errors import CheckpointError as CheckpointError
@@ -17,12 +20,12 @@ if TYPE_CHECKING:
     from np_torch.metrics.plots import plot_bands as plot_bands
     from np_torch.metrics.stateful import NPROC as NPROC
     from np_torch.metrics.stateful import NPPower as NPPower
-    from np_torch.modules.collect import collect_scores as collect_scores
-    from np_torch.modules.collect import pool_scores as pool_scores
-    from np_torch.modules.ensemble import NPEnsemble as NPEnsemble
     from np_torch.modules.head import NPHead as NPHead
     from np_torch.modules.multiclass import NPMulticlassHead as NPMulticlassHead
     from np_torch.modules.tabular import TabularNetwork as TabularNetwork
+    from np_torch.scoring.collect import collect_scores as collect_scores
+    from np_torch.scoring.collect import pool_scores as pool_scores
+    from np_torch.scoring.ensemble import NPEnsemble as NPEnsemble
     from np_torch.statistics.audit import Audit as Audit
     from np_torch.statistics.band import NPROCBand as NPROCBand
     from np_torch.statistics.certificate import Certificate as Certificate
@@ -34,10 +37,12 @@ if TYPE_CHECKING:
     from np_torch.statistics.sizes import holdout_size as holdout_size
     from np_torch.statistics.split import Split as Split
     from np_torch.statistics.split import holdout_splits as holdout_splits
-    from np_torch.training.callback import NPCallback as NPCallback
-    from np_torch.training.classifier import NPClassifier as NPClassifier
+    from np_torch.training.callback.callback import NPCallback as NPCallback
+    from np_torch.training.classifier.classifier import NPClassifier as NPClassifier
 
 __version__ = "0.1.0"
+
+sys.meta_path.append(MovedModules())
 
 _NAMES_BY_MODULE = {
     "errors": [
@@ -51,8 +56,8 @@ _NAMES_BY_MODULE = {
     "metrics.np_roc": ["np_roc"],
     "metrics.plots": ["plot_bands"],
     "metrics.stateful": ["NPROC", "NPPower"],
-    "modules.collect": ["collect_scores", "pool_scores"],
-    "modules.ensemble": ["NPEnsemble"],
+    "scoring.collect": ["collect_scores", "pool_scores"],
+    "scoring.ensemble": ["NPEnsemble"],
     "modules.head": ["NPHead"],
     "modules.multiclass": ["NPMulticlassHead"],
     "modules.tabular": ["TabularNetwork"],

@@ -1,6 +1,19 @@
-"""The flags that the commands without a Trainer share."""
+"""The commands, and the flags that those without a Trainer share."""
 
 import argparse
+
+LIGHTNING_COMMANDS = {
+    "fit": "train a network on a table and certify its threshold",
+    "validate": "measure a checkpoint on the validation rows",
+    "test": "measure a checkpoint's errors on the test rows, or on a new labelled table",
+    "predict": "label the rows of a table with a checkpoint",
+}
+LIGHT_COMMANDS = {
+    "plan": "say how many protected rows are needed, and what more of them buy",
+    "calibrate": "certify a threshold for the scores of any model",
+    "band": "bound and compare the power of models, from their scores",
+    "audit": "check a certificate against fresh labelled scores",
+}
 
 
 def command_parser(command: str, description: str, example: str) -> argparse.ArgumentParser:

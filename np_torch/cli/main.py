@@ -13,21 +13,10 @@ from pathlib import Path
 from typing import NoReturn
 
 from np_torch import __version__
-from np_torch.cli.output import warn
+from np_torch.cli.arguments import LIGHT_COMMANDS, LIGHTNING_COMMANDS
 from np_torch.errors import NotCalibratedError
+from np_torch.tables.remarks import warn
 
-LIGHTNING_COMMANDS = {
-    "fit": "train a network on a table and certify its threshold",
-    "validate": "measure a checkpoint on the validation rows",
-    "test": "measure a checkpoint's errors on the test rows, or on a new labelled table",
-    "predict": "label the rows of a table with a checkpoint",
-}
-LIGHT_COMMANDS = {
-    "plan": "say how many protected rows are needed, and what more of them buy",
-    "calibrate": "certify a threshold for the scores of any model",
-    "band": "bound and compare the power of models, from their scores",
-    "audit": "check a certificate against fresh labelled scores",
-}
 TABLE_PACKAGES = ("pyarrow", "openpyxl")
 TRAINING_PACKAGES = ("jsonargparse", "docstring_parser", "typeshed_client", "matplotlib", "sklearn")
 MISTAKES = (ValueError, TypeError, OSError, NotCalibratedError)
@@ -43,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             warnings.showwarning = lambda message, *_, **__: warn(str(message))
             _require_extra(command)
             if command in LIGHT_COMMANDS:
-                import_module(f"np_torch.cli.{command}").main(arguments[1:])
+                import_module(f"np_torch.cli.commands.{command}").main(arguments[1:])
             else:
                 import_module("np_torch.cli.trainer.lightning_cli").main(arguments)
             sys.stdout.flush()

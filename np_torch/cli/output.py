@@ -1,28 +1,13 @@
-"""What the commands write: files that are whole or absent, and remarks that stay out of the results."""
+"""What the commands write: files that are whole or absent."""
 
 import json
 import os
 import shutil
-import sys
 import tempfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
-
-
-def note(message: str) -> None:
-    print(f"note: {message}", file=sys.stderr)
-
-
-def warn(message: str) -> None:
-    print(f"warning: {message}", file=sys.stderr)
-
-
-def listing(names: Sequence[str], most: int = 8) -> str:
-    """Quote a user's names for a message: briefly, and with control characters escaped."""
-    shown = ", ".join(repr(name if len(name) <= 60 else name[:57] + "...") for name in names[:most])
-    return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
 
 
 def json_text(data: Any) -> str:

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from np_torch.cli.labels import read_labels
-from np_torch.cli.output import warn
-from np_torch.cli.tables import ReadOptions, Table, read_table
+from np_torch.tables.labels import read_labels
+from np_torch.tables.reader import ReadOptions, Table, read_table
+from np_torch.tables.remarks import warn
 
 # Plenty to see a reversed score, at a cost that does not grow with the file.
 DIRECTION_SAMPLE = 20_000

@@ -7,8 +7,8 @@ from typing import Any
 
 from lightning.pytorch import Trainer
 
-from np_torch.modules.batches import LabelKey, default_scores
-from np_torch.modules.collect import ScoreFn
+from np_torch.scoring.batches import LabelKey, default_scores
+from np_torch.scoring.collect import ScoreFn
 from np_torch.statistics.sizes import Holdout
 
 

@@ -24,7 +24,7 @@ from np_torch import (
     np_roc,
     rank_threshold,
 )
-from np_torch.training import classifier_inputs
+from np_torch.training.classifier import inputs as classifier_inputs
 
 CODES = torch.tensor([16_777_215.0, 12_345_677.0, 70_001.0])
 QUIET = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False, "accelerator": "cpu"}

@@ -209,7 +209,7 @@ def test_a_lightning_that_bypasses_the_filter(monkeypatch):
 
 
 def test_a_lightning_that_restores_the_data_set(monkeypatch):
-    monkeypatch.setattr("np_torch.training.holdout.replace_loaders", lambda loaders, filtered: loaders)
+    monkeypatch.setattr("np_torch.training.rows.held_out.replace_loaders", lambda loaders, filtered: loaders)
     assert_refused(UnsafeSetupError, "not the loader that NPCallback filtered", make_loader(X, Y))
 
 

@@ -10,10 +10,8 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch import Tensor
 
-from np_torch.cli.output import json_text, note
-from np_torch.cli.record import read_head
-from np_torch.cli.reports import describe_audit, describe_certificate
-from np_torch.cli.rows import TEST, TRAIN, VALIDATION
+from np_torch.cli.output import json_text
+from np_torch.cli.reports.certificates import describe_audit, describe_certificate
 from np_torch.cli.trainer import results
 from np_torch.cli.trainer.predictions import Predictions, TableFeed, check_predictions_path, table_writer
 from np_torch.cli.trainer.scoring import ScoreCollector, replaced_step, score_batch
@@ -22,8 +20,11 @@ from np_torch.errors import TooFewRowsError
 from np_torch.modules.base import Head
 from np_torch.modules.head import NPHead
 from np_torch.modules.storage import load_checkpoint
-from np_torch.training.callback import NPCallback
-from np_torch.training.classifier import NPClassifier
+from np_torch.tables.parts import TEST, TRAIN, VALIDATION
+from np_torch.tables.record import read_head
+from np_torch.tables.remarks import note
+from np_torch.training.callback.callback import NPCallback
+from np_torch.training.classifier.classifier import NPClassifier
 
 
 @dataclass(frozen=True)

@@ -17,10 +17,7 @@ from lightning.pytorch import LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint, ProgressBar
 from lightning.pytorch.cli import ArgsType, LightningArgumentParser, LightningCLI, SaveConfigCallback
 
-from np_torch.cli.main import LIGHTNING_COMMANDS
-from np_torch.cli.output import warn
-from np_torch.cli.record import TableRecord, read_head
-from np_torch.cli.rows import TRAIN, VALIDATION
+from np_torch.cli.arguments import LIGHTNING_COMMANDS
 from np_torch.cli.trainer.given import configs_first, given_options
 from np_torch.cli.trainer.jobs import Job
 from np_torch.cli.trainer.models import LEVELS, agree_on_levels, build_classifier, default_epochs
@@ -29,10 +26,13 @@ from np_torch.cli.trainer.predictions import TableFeed
 from np_torch.cli.trainer.progress import FitProgress
 from np_torch.cli.trainer.table_data import TableData, complete_options
 from np_torch.modules.tabular import TabularNetwork
-from np_torch.training.callback import NPCallback
-from np_torch.training.checks import find_head
-from np_torch.training.classifier import NPClassifier
-from np_torch.training.classifier_storage import peek
+from np_torch.tables.parts import TRAIN, VALIDATION
+from np_torch.tables.record import TableRecord, read_head
+from np_torch.tables.remarks import warn
+from np_torch.training.callback.callback import NPCallback
+from np_torch.training.callback.refusals import find_head
+from np_torch.training.classifier.classifier import NPClassifier
+from np_torch.training.classifier.storage import peek
 
 CHECKPOINT = "--ckpt_path lightning_logs/version_0/model.ckpt"
 EXAMPLES = {

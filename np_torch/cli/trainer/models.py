@@ -5,10 +5,10 @@ from collections.abc import Collection, Iterable, Mapping
 from functools import partial
 from typing import Any
 
-from np_torch.cli.record import TableRecord
 from np_torch.modules.tabular import TabularNetwork
-from np_torch.training.classifier import NPClassifier
-from np_torch.training.classifier_storage import DESIGN_KEY, network_factory
+from np_torch.tables.record import TableRecord
+from np_torch.training.classifier.classifier import NPClassifier
+from np_torch.training.classifier.storage import DESIGN_KEY, network_factory
 
 LEVELS = ("alpha", "delta")
 STEPS, FEWEST_EPOCHS, MOST_EPOCHS = 1500, 10, 50

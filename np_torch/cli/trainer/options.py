@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
-from np_torch.cli.tables import ReadOptions
 from np_torch.statistics.checks import check_count, check_probability
+from np_torch.tables.reader import ReadOptions
 
 # YAML reads 1 and true as a number and a bool, also where they are a column's name or a label.
 Name = str | bool | int | float

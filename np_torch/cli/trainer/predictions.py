@@ -14,14 +14,14 @@ from pyarrow import csv, parquet
 from torch import Tensor
 
 from np_torch.cli.output import check_output, whole_file
-from np_torch.cli.record import TableRecord, score_names
-from np_torch.cli.tables import Table
-from np_torch.cli.tables.cells import Cells, fold
 from np_torch.cli.trainer.options import TableOptions
 from np_torch.cli.trainer.progress import progress_bar
 from np_torch.cli.trainer.sources import source_chunks
 from np_torch.cli.trainer.table_data import scoring_rows
 from np_torch.modules.base import Head
+from np_torch.tables.reader import Table
+from np_torch.tables.reader.cells import Cells, fold
+from np_torch.tables.record import TableRecord, score_names
 
 SEPARATORS = {".csv": ",", ".tsv": "\t", ".parquet": None}
 FORMULA_START = r"^[\s\pZ\pC]*[=+\-@＝＋－＠]|^[\t\r]"

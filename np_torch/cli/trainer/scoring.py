@@ -9,8 +9,8 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
 from np_torch.modules.base import Head
-from np_torch.modules.batches import LabelReader, output_scores
 from np_torch.modules.scores import as_scores
+from np_torch.scoring.batches import LabelReader, output_scores
 from np_torch.training.internals import Patch
 from np_torch.training.options import Options
 

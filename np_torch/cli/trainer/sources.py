@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from np_torch.cli.tables import ReadOptions, Table, read_chunks
+from np_torch.tables.reader import ReadOptions, Table, read_chunks
 
 BREAST_CANCER = "breast_cancer"
 BREAST_CANCER_LABEL, BREAST_CANCER_PROTECTED = "diagnosis", "malignant"

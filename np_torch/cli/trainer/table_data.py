@@ -10,17 +10,17 @@ import torch
 from lightning.pytorch import LightningDataModule
 from torch.utils.data import DataLoader, TensorDataset
 
-from np_torch.cli.features import Features, choose_features
-from np_torch.cli.groups import GROUP_NAME, check_for_groups
-from np_torch.cli.labels import known_labels, read_labels
-from np_torch.cli.output import listing, note, warn
-from np_torch.cli.record import TableRecord
-from np_torch.cli.rows import TEST, TRAIN, VALIDATION, assign_parts, fingerprint, hash_rows, one_per_group
-from np_torch.cli.tables import Table
-from np_torch.cli.tables.table import concatenate
 from np_torch.cli.trainer.options import TableOptions, as_names
 from np_torch.cli.trainer.sources import BREAST_CANCER, BREAST_CANCER_LABEL, BREAST_CANCER_PROTECTED, source_chunks
 from np_torch.statistics.split import Rows
+from np_torch.tables.features import Features, choose_features
+from np_torch.tables.groups import GROUP_NAME, check_for_groups
+from np_torch.tables.labels import known_labels, read_labels
+from np_torch.tables.parts import TEST, TRAIN, VALIDATION, assign_parts, fingerprint, hash_rows, one_per_group
+from np_torch.tables.reader import Table
+from np_torch.tables.reader.table import concatenate
+from np_torch.tables.record import TableRecord
+from np_torch.tables.remarks import listing, note, warn
 
 FIXED_BY_FIT = ("protected", "ignore", "categorical", "test", "validation", "seed", "drop_repeats")
 ABOUT_ONE_FILE = ("encoding", "decimal", "header", "sheet")

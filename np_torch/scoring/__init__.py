@@ -1,0 +1,1 @@
+"""From a batch to scores to labels, on torch alone."""

@@ -1,0 +1,133 @@
+"""Scores of any model, without a Trainer."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+from torch.utils.data import DistributedSampler, WeightedRandomSampler
+from tqdm.auto import tqdm
+
+from np_torch.errors import UnsafeSetupError
+from np_torch.modules.scores import as_scores
+from np_torch.scoring.batches import LabelKey, LabelReader, default_scores, output_scores
+from np_torch.scoring.evaluation import device_of, evaluating, kept_random_state
+
+ScoreFn = Callable[[Any, Any], Any]
+
+
+def collect_scores(
+    model: nn.Module,
+    loader: Iterable[Any],
+    score_fn: ScoreFn | None = None,
+    *,
+    label_key: LabelKey = None,
+    progress: bool = True,
+) -> tuple[Tensor, Tensor]:
+    """Return the scores and int64 labels of every row in `loader`, on the model's device.
+
+    The model runs in eval mode; its modes and the random state are put back. `score_fn(model, batch)` replaces the
+    plain call. The rows that a `DistributedSampler` repeats as padding are left out.
+    """
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"model must be a torch.nn.Module; got {type(model).__name__}.")
+    check_draws_each_row_once(loader)
+    check_scores_rows_alone(model)
+    device, reader, score = device_of(model), LabelReader(label_key), score_fn or default_scores
+    with kept_random_state(device), evaluating(model):
+        batches = tqdm(loader, desc="Scoring", unit="batch", leave=False, disable=not progress)
+        scores = score_batches(batches, reader, lambda batch: score(model, _transfer(model, batch, device)))
+    if not len(scores):
+        return scores.to(device), torch.empty(0, dtype=torch.int64, device=device)
+    labels = torch.from_numpy(reader.labels(classes=max(2, scores[0].numel())))
+    check_one_score_each(scores, len(labels))
+    rows = _rows_without_padding(loader)
+    return scores[:rows].to(device), labels[:rows].to(device)
+
+
+def pool_scores(scores: Any, labels: Any, *, group: Any = None) -> tuple[Tensor, Tensor]:
+    """Give every process the scores and labels of all, in order of rank and on the CPU. All must call it.
+
+    Processes may hold different numbers of rows, or none. Without a process group the rows come back as they are.
+    """
+    own = (as_scores(scores).detach().cpu().clone(), torch.as_tensor(labels).cpu().clone())
+    parts: list[Any] = [own]
+    if dist.is_available() and dist.is_initialized():
+        parts = [None] * dist.get_world_size(group)
+        dist.all_gather_object(parts, own, group=group)
+    for part_scores, part_labels in parts:  # after the exchange, so that every process raises and none waits
+        check_one_score_each(part_scores, len(part_labels))
+    parts = [part for part in parts if len(part[0])] or [own]
+    return torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
+
+
+def score_batches(batches: Iterable[Any], reader: LabelReader, score: Callable[[Any], Any]) -> Tensor:
+    """Concatenate `score(batch)` over the batches, and show each batch to `reader`."""
+    parts = []
+    for batch in batches:
+        reader.add(batch)
+        # A copy, since compiled and exported models may reuse their output's memory.
+        parts.append(as_scores(output_scores(score(batch))).detach().clone())
+    # `squeeze()` in a forward drops the row axis of a batch with one row.
+    row_shape = max((part.shape[1:] for part in parts), key=len, default=())
+    return torch.cat([part.reshape(-1, *row_shape) for part in parts]) if parts else torch.empty(0)
+
+
+def check_one_score_each(scores: Tensor, rows: int) -> None:
+    if len(scores) != rows:
+        raise ValueError(f"Each row needs its own score; got scores of shape {tuple(scores.shape)} for {rows} rows.")
+
+
+def sampler_of(loader: Any) -> Any:
+    """Return what orders a loader's rows: the sampler within its batch sampler, where it has one."""
+    batch_sampler = getattr(loader, "batch_sampler", None)
+    if batch_sampler is None:
+        return getattr(loader, "sampler", None)
+    return getattr(batch_sampler, "sampler", batch_sampler)
+
+
+def check_draws_each_row_once(loader: Any) -> None:
+    sampler = sampler_of(loader)
+    oversamples = getattr(sampler, "num_samples", 0) > len(getattr(sampler, "data_source", range(2**62)))
+    if isinstance(sampler, WeightedRandomSampler) or getattr(sampler, "replacement", False) or oversamples:
+        raise UnsafeSetupError(
+            f"This loader's {type(sampler).__name__} weights or repeats rows, so they are no fair sample. "
+            "Use a loader that gives each row once."
+        )
+
+
+def check_scores_rows_alone(model: nn.Module) -> None:
+    for name, module in model.named_modules():
+        if isinstance(module, nn.modules.batchnorm._BatchNorm) and not module.track_running_stats:
+            raise UnsafeSetupError(
+                f"{name or 'The model'} normalises by the batch even in eval mode, so a row's score depends on its "
+                "neighbours. Use track_running_stats=True, or LayerNorm."
+            )
+
+
+def _rows_without_padding(loader: Any) -> int | None:
+    sampler = sampler_of(loader)
+    if not isinstance(sampler, DistributedSampler):
+        return None
+    dataset: Any = sampler.dataset
+    return len(range(sampler.rank, len(dataset), sampler.num_replicas))
+
+
+def _transfer(model: Any, batch: Any, device: torch.device) -> Any:
+    if not hasattr(model, "on_after_batch_transfer"):
+        return _move(batch, device)
+    # A LightningModule may prepare its inputs in these hooks.
+    batch = model.transfer_batch_to_device(model.on_before_batch_transfer(batch, 0), device, 0)
+    return model.on_after_batch_transfer(batch, 0)
+
+
+def _move(batch: Any, device: torch.device) -> Any:
+    if hasattr(batch, "to"):
+        return batch.to(device)
+    if isinstance(batch, Mapping):
+        return {key: _move(value, device) for key, value in batch.items()}
+    if isinstance(batch, tuple | list):
+        parts = [_move(part, device) for part in batch]
+        return type(batch)(*parts) if hasattr(batch, "_fields") else type(batch)(parts)
+    return batch

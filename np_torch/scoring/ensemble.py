@@ -1,0 +1,134 @@
+"""A vote among models that were trained apart."""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from np_torch.errors import CheckpointError
+from np_torch.modules.head import NPHead, decide
+from np_torch.modules.storage import FORMAT, Source, check_format, load_checkpoint
+from np_torch.scoring.batches import output_scores
+from np_torch.statistics.certificate import Certificate
+
+ENSEMBLE_KEY = "np_torch_ensemble"
+
+# A module to copy for each member, or a function that builds a new one.
+Architecture = nn.Module | Callable[[], nn.Module]
+
+
+class NPEnsemble(nn.Module):
+    """Flags a row when at least half of the `models`, each with its own calibrated head, flag it.
+
+    Train the members with different `NPCallback(seed=...)`. They are put in eval mode, and stay in it.
+    """
+
+    def __init__(self, models: Sequence[nn.Module], heads: Sequence[NPHead]) -> None:
+        super().__init__()
+        if not len(models) == len(heads) > 0:
+            raise ValueError(f"Each model needs one head; got {len(models)} models and {len(heads)} heads.")
+        if not all(isinstance(head, NPHead) for head in heads):
+            raise TypeError(f"heads must be NPHeads; got {[type(head).__name__ for head in heads]}.")
+        self.models, self.heads = nn.ModuleList(models), nn.ModuleList(heads)
+        self._check_heads_agree()
+        self.register_load_state_dict_post_hook(_check_after_loading)  # type: ignore[no-untyped-call]
+        self.eval()
+
+    @property
+    def is_calibrated(self) -> bool:
+        return all(head.is_calibrated for head in self._heads)
+
+    @property
+    def certificate(self) -> Certificate:
+        """All thresholds, with the evidence of the member whose violation rate is highest."""
+        self._check_heads_agree()
+        certificates = [head.certificate for head in self._heads]
+        if len(certificates) == 1:
+            return certificates[0]
+        return replace(
+            max(certificates, key=lambda certificate: certificate.violation_rate),
+            threshold=tuple(value for certificate in certificates for value in certificate.thresholds),
+            precision=" and ".join(sorted({certificate.precision for certificate in certificates})),
+            proved=False,
+            margin=max(certificate.margin for certificate in certificates),
+            type2_bound=None,
+            type2_n=0,
+        )
+
+    def forward(self, x: Any, **more_inputs: Any) -> Tensor:
+        """Return int64 labels of shape `(N,)`. Every model gets the same arguments."""
+        return decide(self.flags(x, **more_inputs), self._heads[0].protected_class)
+
+    def flags(self, x: Any, **more_inputs: Any) -> Tensor:
+        """Return `(N, members)` bools: whether each member puts the row outside the protected class."""
+        pairs = zip(self.models, self._heads, strict=True)
+        return torch.cat([head.flags(output_scores(model(x, **more_inputs))) for model, head in pairs], dim=1)
+
+    def vote_share(self, x: Any, **more_inputs: Any) -> Tensor:
+        """Return the share of members that put each row outside the protected class."""
+        return self.flags(x, **more_inputs).float().mean(dim=1)
+
+    def train(self, mode: bool = True) -> "NPEnsemble":
+        # The thresholds belong to scores in eval mode.
+        return super().train(False)
+
+    def save(self, path: Source) -> None:
+        """Write all weights and heads to one file, which `load` reads."""
+        header = {"format": FORMAT, "members": [head.members for head in self._heads]}
+        torch.save({ENSEMBLE_KEY: header, "state_dict": self.state_dict()}, path)
+
+    @classmethod
+    def load(cls, path: Source, model: Architecture) -> "NPEnsemble":
+        """Read a file that `save` wrote. `model` is a module to copy, or a function that builds one."""
+        saved = load_checkpoint(path)
+        if ENSEMBLE_KEY not in saved:
+            raise CheckpointError(f"{path} was not written by NPEnsemble.save. For checkpoints, use from_checkpoints.")
+        check_format(saved[ENSEMBLE_KEY].get("format"), str(path))
+        heads = [NPHead(members=members) for members in saved[ENSEMBLE_KEY]["members"]]
+        ensemble = cls([_build(model, saved["state_dict"]) for _ in heads], heads)
+        ensemble.load_state_dict(saved["state_dict"])
+        return ensemble
+
+    @classmethod
+    def from_checkpoints(
+        cls, paths: Sequence[Source], model: Architecture, *, alpha: float | None = None, delta: float | None = None
+    ) -> "NPEnsemble":
+        """Build the vote from one checkpoint for each member. `model` is as in `load`."""
+        if isinstance(paths, str) or not hasattr(paths, "__len__"):
+            raise TypeError(f"paths must be a list of checkpoints; got {paths!r}.")
+        models, heads = [], []
+        for path in paths:
+            checkpoint = load_checkpoint(path, skip_objects=True)
+            heads.append(NPHead.from_loaded_checkpoint(checkpoint, str(path), alpha=alpha, delta=delta))
+            if "state_dict" not in checkpoint:
+                raise CheckpointError(f"{path} holds a head but no weights. Use NPEnsemble(models, heads).")
+            models.append(_build(model, checkpoint["state_dict"]))
+            models[-1].load_state_dict(checkpoint["state_dict"])
+        return cls(models, heads)
+
+    @property
+    def _heads(self) -> list[NPHead]:
+        return [head for head in self.heads if isinstance(head, NPHead)]
+
+    def _check_heads_agree(self) -> None:
+        for name in ("alpha", "delta", "protected_class"):
+            values = [getattr(head, name) for head in self._heads]
+            if len(set(values)) > 1:
+                raise ValueError(
+                    f"Members must share one {name}; got {values}. from_checkpoints(..., alpha=, delta=) ranks all "
+                    "at one level; another protected class needs another fit."
+                )
+
+
+def _check_after_loading(ensemble: NPEnsemble, incompatible_keys: Any) -> None:
+    ensemble._check_heads_agree()
+
+
+def _build(model: Architecture, state: Mapping[str, Any]) -> nn.Module:
+    built = copy.deepcopy(model) if isinstance(model, nn.Module) else model()
+    # Loading casts silently, and a threshold belongs to scores of its own precision.
+    dtypes = {value.dtype for value in state.values() if isinstance(value, Tensor) and value.is_floating_point()}
+    return built.to(dtypes.pop()) if len(dtypes) == 1 else built

@@ -1,0 +1,174 @@
+"""From a table's columns to the matrix that a network takes.
+
+Nothing here is estimated. A column's kind follows from its name or from any one of its cells (a mixed column is
+refused), and a category's code from its text. So held-out rows cannot shape the model.
+"""
+
+import re
+import zlib
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from np_torch.tables.reader import Table
+from np_torch.tables.remarks import listing, note, warn
+
+Matrix = NDArray[np.float32]
+CODES = 1 << 24  # float32 holds every whole number below this
+IDENTIFIER_NAME = re.compile(r"(?i:(.*[ _.-])?id|id[ _.-].*|unnamed: 0)|.*[a-z]I[dD]")
+DATE_OR_AMOUNT = re.compile(
+    r"\d{1,4}[-/. ](\d\d?|[A-Za-z]{3,9})[-/. ]\d{2,4}([ T].*)?|[-+]?[$€£¥] ?[\d.,]+|[-+]?[\d.,]+ ?[%$€£¥]"
+)
+# In fewer rows, distinct values are no sign of an identifier.
+FEWEST_ROWS = 30
+REMEMBERED_CODES = 100
+
+
+@dataclass(frozen=True)
+class Features:
+    """The columns that a network takes, in its order."""
+
+    names: list[str]
+    categorical: list[int]
+    identifiers: list[int]
+    """Categorical columns in which no value came twice. They teach nothing, so a new file need not have them."""
+    common_codes: list[list[int]]
+    """For each categorical column; only to warn of a file that spells its values otherwise."""
+
+    def locate(self, table: Table) -> list[int | None]:
+        """Find each feature in `table` by name; None for an identifier that it lacks."""
+        if not table.has_header and self.names[0].isdecimal():
+            return [table.find(name) for name in self.names]
+        absent = [place for place, name in enumerate(self.names) if not table.matches(name)]
+        if lacking := [self.names[place] for place in absent if place not in self.identifiers]:
+            raise ValueError(
+                f"{table.source} lacks columns that the model needs: {listing(lacking)}. "
+                f"Its columns are {listing(table.names)}."
+            )
+        return [None if place in absent else table.find(name) for place, name in enumerate(self.names)]
+
+    def encode(self, table: Table) -> Matrix:
+        categorical = set(self.categorical)
+        columns = np.zeros((len(self.names), len(table)), dtype=np.float32)
+        for place, column in enumerate(self.locate(table)):
+            if column is not None:
+                columns[place] = _codes(table, column) if place in categorical else _quantities(table, column)
+        return np.ascontiguousarray(columns.T)
+
+    def warn_of_strange_columns(self, table: Table, x: Matrix) -> None:
+        """Warn of a column that seems to be written otherwise than at training."""
+        empty = np.flatnonzero(np.isnan(x).all(axis=0) & (len(x) >= FEWEST_ROWS))
+        if names := [self.names[place] for place in empty if place not in self.identifiers]:
+            warn(f"{table.source} has no values in {listing(names)}. The guarantee holds only for rows as in training.")
+        for place, common in zip(self.categorical, self.common_codes, strict=True):
+            codes = x[~np.isnan(x[:, place]), place]
+            if common and len(codes) >= FEWEST_ROWS and not np.isin(codes, common).any():
+                warn(
+                    f"{table.source}, column {self.names[place]!r}: none of its values was common in training. "
+                    "The guarantee holds only for rows like those."
+                )
+
+
+def choose_features(table: Table, columns: Sequence[int], categorical: Collection[int]) -> tuple[Features, Matrix]:
+    """Decide each column's kind, say what was decided, and encode the table."""
+    names: list[str] = []
+    coded, vectors, empty = [], [], []
+    for column in columns:
+        name = table.names[column]
+        table.find(name)  # refuses a name that two columns share
+        is_index = column == 0 and table.has_header and name == "1"  # pandas writes it without a name
+        if column in categorical or is_index or IDENTIFIER_NAME.fullmatch(name):
+            vector = None
+        else:
+            vector = _quantities_unless_text(table, column)
+        if is_text := vector is None:
+            vector = _codes(table, column)
+        if np.isnan(vector).all():
+            empty.append(name)
+            continue
+        if is_text:
+            coded.append(len(names))
+            first = table.text(column)[int(np.isnan(vector).argmin())].as_py()
+            if column not in categorical and DATE_OR_AMOUNT.fullmatch(first):
+                warn(
+                    f"Column {name!r} holds dates or amounts, such as {first!r}, and each counts as a category, which "
+                    "new rows may not share. Make them plain numbers, or add the column to --data.ignore."
+                )
+        elif _counts_rows(vector):
+            warn(f"Column {name!r} looks like a row number, which new rows will not share. Add it to --data.ignore.")
+        names.append(name)
+        vectors.append(vector)
+    if empty:
+        note(f"Left out, being empty: {listing(empty)}.")
+
+    identifiers, common_codes = [], []
+    for place in coded:
+        codes, counts = np.unique(vectors[place][~np.isnan(vectors[place])], return_counts=True)
+        common = np.argsort(-counts, kind="stable")[:REMEMBERED_CODES]
+        scattered = len(codes) > max(FEWEST_ROWS, counts.sum() / 2)
+        common_codes.append([] if scattered else codes[common].astype(int).tolist())
+        if scattered:
+            if counts.max() == 1:
+                identifiers.append(place)
+            note(
+                f"Column {names[place]!r} looks like an identifier or free text ({len(codes):,} values in "
+                f"{len(table):,} rows), and a value that comes once teaches nothing. --data.ignore leaves it out; "
+                "if it names patients or the like, give it as --data.group."
+            )
+    if len(identifiers) == len(names):
+        raise ValueError(
+            f"{table.source} has no column to learn from, besides the label, identifiers and ignored ones."
+        )
+    return Features(names, coded, identifiers, common_codes), np.stack(vectors, axis=1)
+
+
+def _codes(table: Table, column: int) -> Matrix:
+    values = table.categories(column)
+    codes = [zlib.crc32(key.encode()) % CODES if key else np.nan for key in values.keys]
+    return np.array(codes, dtype=np.float32)[values.codes]
+
+
+def _quantities_unless_text(table: Table, column: int) -> Matrix | None:
+    if pa.types.is_boolean(table.columns[column].type):
+        return None  # as TRUE and FALSE are in a CSV file
+    values, words = table.numbers_and_words(column)
+    if not words.any():
+        return _narrow(table, column, values)
+    numbers = ~np.isnan(values)
+    if not numbers.any():
+        return None
+    word, number = int(words.argmax()), int(numbers.argmax())
+    raise ValueError(
+        f"{table.where(word, column)}: {table.cell(word, column)} is text, but row {table.rows[number]} has the number "
+        f"{table.cell(number, column)} (text: {words.sum():,} cells; numbers: {numbers.sum():,}). "
+        "Mend the cells, or add the column to --data.categorical or --data.ignore."
+    )
+
+
+def _quantities(table: Table, column: int) -> Matrix:
+    values, words = table.numbers_and_words(column)
+    if words.any():
+        truth = table.categories(column)
+        if set(truth.keys) <= {"0", "1", ""}:  # TRUE and FALSE for 1 and 0
+            values = np.array([float(key or "nan") for key in truth.keys])[truth.codes]
+        else:
+            values = table.numbers(column)
+    return _narrow(table, column, values)
+
+
+def _narrow(table: Table, column: int, values: NDArray[np.float64]) -> Matrix:
+    too_large = np.abs(values) > np.finfo(np.float32).max
+    if too_large.any():
+        row = int(too_large.argmax())
+        raise ValueError(
+            f"{table.where(row, column)}: {table.cell(row, column)} is too large for a network. "
+            "Use a number below 3e38, or leave the cell empty."
+        )
+    return values.astype(np.float32)
+
+
+def _counts_rows(vector: Matrix) -> bool:
+    return len(vector) >= FEWEST_ROWS and bool((vector[1:] > vector[:-1]).all() and (vector % 1 == 0).all())

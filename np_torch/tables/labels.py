@@ -1,0 +1,52 @@
+"""From a user's label names to class numbers."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from np_torch.tables.reader import Table
+from np_torch.tables.reader.cells import value_key
+from np_torch.tables.remarks import listing
+
+
+def read_labels(
+    table: Table, column: int, protected: Sequence[str], advice: str = ""
+) -> tuple[NDArray[np.int64], list[str]]:
+    """Number the `protected` labels from 0 and give the one other label, if any, the next number.
+
+    Also return the names, as the file spells them.
+    """
+    values = table.labels(column)
+    place = f"{table.source}, column {table.names[column]!r}"
+    wanted = [value_key(name) for name in protected]
+    if len(set(wanted)) < len(wanted):
+        raise ValueError(f"The protected labels {listing(protected)} name one class twice.")
+    for name, key in zip(protected, wanted, strict=True):
+        if key not in values.keys:
+            raise ValueError(f"{place}: no row has the label {name!r}. The labels are {listing(values.names)}.")
+    counts = np.bincount(values.codes)
+    order = [values.keys.index(key) for key in wanted]
+    order += [code for code in np.argsort(-counts, kind="stable").tolist() if code not in order]
+    if len(order) > len(wanted) + 1:
+        # Lumping them together would hide a misspelt protected label.
+        row = int(np.argmax(values.codes == order[-1]))
+        raise ValueError(
+            f"{table.where(row, column)}: {table.cell(row, column)} is one of {len(order):,} labels "
+            f"({listing([values.names[code] for code in order])}), but only one may be unprotected. "
+            f"Mend a misspelt label, or merge the unprotected ones.{advice}"
+        )
+    return np.argsort(order)[values.codes], [values.names[code] for code in order]
+
+
+def known_labels(table: Table, column: int, names: Sequence[str]) -> NDArray[np.int64]:
+    """Number the labels by their place in `names`, which a model was trained with."""
+    values, keys = table.labels(column), [value_key(name) for name in names]
+    for code, key in enumerate(values.keys):
+        if key not in keys:
+            row = int(np.argmax(values.codes == code))
+            raise ValueError(
+                f"{table.where(row, column)}: {table.cell(row, column)} is not one of the model's labels, "
+                f"{listing(names)}."
+            )
+    return np.array([keys.index(key) for key in values.keys], dtype=np.int64)[values.codes]

@@ -1,0 +1,159 @@
+"""CSV and its relatives. pyarrow parses each block; one that is not regular goes to the csv module."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
+from itertools import chain, islice
+from pathlib import Path
+from typing import TextIO
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv as arrow_csv
+
+from np_torch.tables.reader.cells import Cells, as_text, evident_mark, marks_of
+from np_torch.tables.reader.encodings import STRAY_BYTES, find_encoding
+from np_torch.tables.reader.layout import SAMPLE_COLUMNS, SAMPLE_ROWS, Row, find_layout, to_columns, used_width
+from np_torch.tables.reader.table import ReadOptions, Table
+from np_torch.tables.remarks import note
+
+SEPARATORS = "\t;,|"
+BLOCK_CHARACTERS = 1 << 22
+# A block of a wide table is larger, so that the cost of each column is shared by enough rows.
+BLOCK_ROWS = 128
+LONGEST_LINE = 1 << 24
+SAMPLE_CHARACTERS = 1 << 21
+
+
+def read_delimited(
+    path: Path, options: ReadOptions, expect: Collection[str], values: Collection[str]
+) -> Iterator[Table]:
+    with path.open("rb") as raw:
+        encoding = find_encoding(raw.read(1 << 20), options.encoding, [*values, *expect])
+    csv.field_size_limit(LONGEST_LINE)
+    try:
+        with path.open(encoding=encoding, errors="surrogateescape" if "utf-8" in encoding else "strict") as file:
+            yield from _read(_Text(str(path), file, options.prefix), options, expect)
+    except UnicodeError as error:
+        raise ValueError(f"{path} is cut short, or is not {encoding} text. Save it as UTF-8.") from error
+
+
+class _Text:
+    """Whole lines of a file, with bytes that are not UTF-8 read as Western Windows letters."""
+
+    def __init__(self, source: str, file: TextIO, prefix: str) -> None:
+        self.source, self.file, self.prefix, self.guessed = source, file, prefix, False
+
+    def read(self, size: int = 0) -> str:
+        """Return `size` characters and the rest of their line, or "" at the end."""
+        text, rest = self.file.read(size), self.file.readline(LONGEST_LINE)
+        if len(rest) == LONGEST_LINE:
+            raise ValueError(f"{self.source} has a line of more than {LONGEST_LINE:,} characters. Is it a table?")
+        text += rest
+        if not text.isascii() and re.search("[\udc80-\udcff]", text):
+            text = text.translate(STRAY_BYTES)
+            if not self.guessed:
+                note(f"{self.source} is not UTF-8, and is read as cp1252. If that is wrong, set {self.prefix}encoding.")
+            self.guessed = True
+        return text if not text or text.endswith("\n") else text + "\n"
+
+    def lines(self) -> Iterator[str]:
+        return iter(self.read, "")
+
+
+def _read(text: _Text, options: ReadOptions, expect: Collection[str]) -> Iterator[Table]:
+    source, lines, size = text.source, [], 0
+    for line in islice(text.lines(), SAMPLE_ROWS):
+        lines.append(line)
+        size += len(line)
+        if size > SAMPLE_CHARACTERS and len(lines) > 10:
+            break
+    if len(re.findall("[\0-\x08]", start := "".join(lines)[:4096])) > max(4, len(start) / 100) and start.count("\1"):
+        raise ValueError(f"{source} is not a table. np-torch reads CSV, TSV, Parquet and xlsx files.")
+
+    separator = _find_separator(lines)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    sample, line_ends = [], [0]
+    for row in reader:
+        sample.append(row)
+        line_ends.append(reader.line_num)
+    layout = find_layout(source, sample, options.header, expect)
+    body = sample[layout.start :]
+    decimal = options.decimal or evident_mark(cell for row in body for cell in row[:SAMPLE_COLUMNS])
+    if decimal is None and separator == ";" and any(marks_of(cell) and "," in cell for row in body for cell in row):
+        decimal = ","
+
+    width, number = len(layout.names), layout.start + 1
+    fields = max(width, Counter(map(len, body)).most_common(1)[0][0] if body else 0)
+    block_size = max(BLOCK_CHARACTERS, min(BLOCK_ROWS * size // len(lines), 16 * BLOCK_CHARACTERS))
+    block = "".join(lines[line_ends[layout.start] :]) + text.read(block_size)
+    while block:
+        columns = _parse_regular(block, separator, width, fields)
+        if columns is None:
+            columns = to_columns(source, _parse_irregular(block, text, separator, number), number, width)
+        rows = np.arange(number, number + len(columns[0]))
+        yield Table(source, layout.names, columns, rows, replace(options, decimal=decimal), layout.has_header)
+        number, block = number + len(rows), text.read(block_size)
+
+
+def _find_separator(lines: Sequence[str]) -> str:
+    if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0])):
+        return declared[1]
+    filled = [line.strip() for line in lines if line.strip()]
+    if len(filled) > 1 and "," not in filled[0] and all(re.fullmatch(r"-?\d+,\d+|-?\d+", line) for line in filled[1:]):
+        return ";"  # one column, with decimal commas
+
+    def agreement(separator: str) -> int:
+        """How many rows have the most common number of cells, if that is more than one."""
+        rows = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+        widths = Counter(len(row) for row in rows if used_width(row))
+        return max((count for width, count in widths.items() if width > 1), default=0)
+
+    best = max(SEPARATORS, key=agreement)
+    if 2 * agreement(best) < len(filled) and filled[-1].count(" ") and all(map(marks_of, filled[-1].split())):
+        return " "  # as numpy.savetxt writes
+    return best
+
+
+def _parse_regular(block: str, separator: str, width: int, fields: int) -> list[Cells] | None:
+    """Parse a block in which each line is one row of `fields` cells; return None for any other."""
+    if f'{separator} "' in block:
+        return None
+    # An open quote swallows line ends, at least the one added here, and so changes the count of rows.
+    data, lines = block.encode() + b"\n", block.count("\n")
+    names = list(map(str, range(fields)))
+    for quote in ('"', False) if '"' in block else (False,):
+        try:
+            table = arrow_csv.read_csv(
+                pa.BufferReader(data),
+                arrow_csv.ReadOptions(column_names=names, block_size=len(data) + 1, use_threads=False),
+                arrow_csv.ParseOptions(delimiter=separator, quote_char=quote, ignore_empty_lines=False),
+                arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
+            )
+        except pa.ArrowInvalid:
+            continue
+        if table.num_rows == lines + 1:
+            columns: list[Cells] = table.slice(0, lines).columns
+            beyond = any(pc.max(pc.binary_length(as_text(cells))).as_py() for cells in columns[width:])
+            return None if beyond else columns[:width]
+    return None
+
+
+def _parse_irregular(block: str, text: _Text, separator: str, number: int) -> Iterator[Row]:
+    """Parse a block row by row, reading on where a quoted cell runs past its end."""
+    lines = block.count("\n")
+    reader = csv.reader(
+        chain(io.StringIO(block), text.lines()), delimiter=separator, skipinitialspace=True, strict=True
+    )
+    try:
+        while reader.line_num < lines:
+            yield next(reader)
+            number += 1
+    except csv.Error as error:
+        raise ValueError(
+            f'{text.source}, row {number}: a quote is not closed at the end of its cell. Within a cell, write it as "".'
+        ) from error

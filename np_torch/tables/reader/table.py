@@ -1,0 +1,185 @@
+"""Named columns whose cells know their place in the file."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from np_torch.tables.reader.cells import Cells, as_text, clean_numbers, fold, numbers_with, plain_numbers, value_key
+from np_torch.tables.remarks import listing
+
+MOST_LABELS = 1000
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """Settles what a file leaves open. None means: work it out."""
+
+    encoding: str | None = None
+    decimal: str | None = None
+    header: int | None = None
+    """The header's row, counted from 1; 0 if there is none."""
+    sheet: str | None = None
+    prefix: str = "--"
+    """What the names of these options begin with on the command line, for messages."""
+
+
+@dataclass(frozen=True)
+class Categories:
+    """A column as codes into its distinct values, which are in order of first appearance."""
+
+    codes: NDArray[np.int64]
+    keys: list[str]
+    """The one spelling of each value; "" for a missing one."""
+    names: list[str]
+    """Each value as the file most often spells it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A file, or a chunk of one. Columns are addressed by position; `find` gives that of a name."""
+
+    source: str
+    names: list[str]
+    columns: list[Cells]
+    rows: NDArray[np.int64]
+    """Each row's number in the file, as a spreadsheet would show it."""
+    options: ReadOptions
+    """The user's, with the decimal mark that the file's own cells show if none was given."""
+    has_header: bool = True
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def matches(self, name: str) -> list[int]:
+        """Return the columns called `name`: exactly if there are any, else apart from letter case and spaces."""
+        similar = self._by_name.get(fold(name), [])
+        return [column for column in similar if self.names[column] == name] or similar
+
+    def find(self, name: str) -> int:
+        """Return the column with this name, or with this number, counted from 1."""
+        found = self.matches(name)
+        if len(found) > 1:
+            raise ValueError(
+                f"{self.source}: columns {found[0] + 1} and {found[1] + 1} are both called {name!r}. Rename one."
+            )
+        if found:
+            return found[0]
+        if name.isdecimal() and 1 <= int(name) <= len(self.names):
+            return int(name) - 1
+        if self.has_header:
+            raise ValueError(f"{self.source} has no column {name!r}. Its columns are {listing(self.names, 12)}.")
+        raise ValueError(
+            f"{self.source} has no column {name!r}, and seems to have no header. "
+            f"Use a column's number, 1 to {len(self.names)}, or give the header's row as {self.options.prefix}header."
+        )
+
+    def where(self, row: int, column: int) -> str:
+        return f"{self.source}, row {self.rows[row]}, column {self.names[column]!r}"
+
+    def cell(self, row: int, column: int) -> str:
+        """Quote a cell for a message."""
+        return listing(as_text(self.columns[column].slice(row, 1)).to_pylist())
+
+    def text(self, column: int) -> Cells:
+        try:
+            return as_text(self.columns[column])
+        except pa.ArrowException as error:
+            raise ValueError(
+                f"{self.source}, column {self.names[column]!r}: cells of type {self.columns[column].type} are neither "
+                "numbers nor text."
+            ) from error
+
+    def numbers(self, column: int) -> NDArray[np.float64]:
+        """Return a column of numbers, with NaN for missing values."""
+        values, words = self.numbers_and_words(column)
+        if words.any():
+            row, count = int(words.argmax()), int(words.sum())
+            more = f", nor are {count - 1:,} more cells" if count > 1 else ""
+            raise ValueError(f"{self.where(row, column)}: {self.cell(row, column)} is not a number{more}.")
+        return values
+
+    def numbers_and_words(self, column: int) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
+        """Return the numbers in a column, and where a cell is neither a number nor missing."""
+        cells = self.columns[column]
+        typed = not pa.types.is_string(cells.type)
+        if (typed or self.options.decimal != ",") and (values := plain_numbers(cells)) is not None:
+            return values, np.zeros(len(values), dtype=bool)
+        text = clean_numbers(self.text(column))
+        if self.options.decimal != "," and (values := plain_numbers(text)) is not None:
+            return values, np.zeros(len(values), dtype=bool)
+
+        first, second = ",." if self.options.decimal == "," else ".,"
+        values, words = numbers_with(first, text)
+        if self.options.decimal and not words.any():
+            return values, words
+        other_values, other_words = numbers_with(second, text)
+        if other_words.sum() < words.sum():
+            return other_values, other_words
+        if (
+            not words.any()
+            and not other_words.any()
+            and (differ := (values != other_values) & (values == values)).any()
+        ):
+            row = int(differ.argmax())
+            raise ValueError(
+                f"{self.where(row, column)}: {self.cell(row, column)} may mean {values[row]:g} or "
+                f"{other_values[row]:g}. Give the decimal mark, '.' or ',', as {self.options.prefix}decimal."
+            )
+        return values, words
+
+    def categories(self, column: int) -> Categories:
+        encoded = pc.dictionary_encode(self.text(column)).combine_chunks()
+        spellings, codes = encoded.dictionary.to_pylist(), np.asarray(encoded.indices)
+        places: dict[str, int] = {}
+        merged = np.array([places.setdefault(value_key(text), len(places)) for text in spellings], dtype=np.int64)
+        names = [""] * len(places)
+        for spelling in np.argsort(-np.bincount(codes), kind="stable")[::-1]:
+            names[merged[spelling]] = spellings[spelling]
+        return Categories(merged[codes], list(places), names)
+
+    def labels(self, column: int) -> Categories:
+        if len(pc.unique(self.text(column).slice(0, 10 * MOST_LABELS))) > MOST_LABELS:
+            raise ValueError(
+                f"{self.source}, column {self.names[column]!r} has over {MOST_LABELS:,} different values, "
+                "so it does not hold labels."
+            )
+        return self.complete_categories(column, "label")
+
+    def complete_categories(self, column: int, what: str) -> Categories:
+        """Return the categories of a column in which every row needs one, such as its label."""
+        values = self.categories(column)
+        if "" in values.keys:
+            self.refuse_missing(values.codes == values.keys.index(""), column, what)
+        return values
+
+    def refuse_missing(self, missing: NDArray[np.bool_], column: int, what: str) -> None:
+        if missing.any():
+            row, count = int(missing.argmax()), int(missing.sum())
+            more = f", as in {count - 1:,} more rows" if count > 1 else ""
+            raise ValueError(
+                f"{self.where(row, column)}: the {what} is missing ({self.cell(row, column)}){more}. "
+                "Fill it in or remove the row; none is dropped for you, since that could bias the result."
+            )
+
+    @cached_property
+    def _by_name(self) -> dict[str, list[int]]:
+        columns = defaultdict(list)
+        for column, name in enumerate(self.names):
+            columns[fold(name)].append(column)
+        return columns
+
+
+def concatenate(chunks: Sequence[Table]) -> Table:
+    first = chunks[0]
+    columns = [
+        pa.chunked_array([part for cells in parts for part in cells.chunks], parts[0].type)
+        for parts in zip(*(chunk.columns for chunk in chunks), strict=True)
+    ]
+    rows = np.concatenate([chunk.rows for chunk in chunks])
+    return Table(first.source, first.names, columns, rows, first.options, first.has_header)

@@ -1,0 +1,60 @@
+"""What a checkpoint remembers of the table that it was trained on."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from np_torch.errors import CheckpointError
+from np_torch.modules.base import Head
+from np_torch.modules.head import NPHead
+from np_torch.modules.multiclass import NPMulticlassHead
+from np_torch.modules.storage import FORMAT, check_format, decode_state, find_record
+from np_torch.tables.features import Features
+
+# Lightning keeps a DataModule's hyperparameters in every checkpoint, even one of weights only.
+HYPERPARAMETERS_KEY = "datamodule_hyper_parameters"
+TABLE_KEY = "np_torch_table"
+
+
+@dataclass(frozen=True)
+class TableRecord:
+    options: dict[str, Any]
+    """The arguments of `TableData`."""
+    features: Features
+    label: str
+    names: list[str]
+    """The labels' names, the protected ones first."""
+    fingerprint: str
+    """Of the rows, in their order."""
+    split_fingerprint: str
+    row_sample: list[int]
+    """Hashes of some training rows, by which a "fresh" file that holds them is known."""
+
+    def to_hyperparameters(self) -> dict[str, Any]:
+        return {TABLE_KEY: {"format": FORMAT, **asdict(self)}}
+
+    @classmethod
+    def from_checkpoint(cls, checkpoint: Mapping[str, Any], name: str) -> "TableRecord | None":
+        stored = checkpoint.get(HYPERPARAMETERS_KEY, {}).get(TABLE_KEY)
+        if stored is None:
+            return None
+        fields = dict(stored)
+        check_format(fields.pop("format", None), f"The table record of {name}")
+        try:
+            return cls(**{**fields, "features": Features(**fields["features"])})
+        except (KeyError, TypeError) as error:
+            raise CheckpointError(f"The table record of {name} is damaged: {error!r}.") from error
+
+
+def read_head(checkpoint: Mapping[str, Any], name: str) -> Head[Any]:
+    """Return the calibrated head of a checkpoint, of whichever kind it is."""
+    record = find_record(checkpoint, name)
+    multiclass = record is not None and "head" in record and decode_state(record["head"])["kind"] != NPHead.kind
+    return (NPMulticlassHead if multiclass else NPHead).from_loaded_checkpoint(checkpoint, name)
+
+
+def score_names(head: Head[Any], names: list[str]) -> list[str]:
+    """Name the columns of scores that a head takes, as `predict` writes and `audit` reads them."""
+    if isinstance(head, NPMulticlassHead):
+        return [f"score_{name}" for name in names]
+    return ["score"] if head.members == 1 else [f"score_{member + 1}" for member in range(head.members)]

@@ -1,0 +1,288 @@
+"""A ready LightningModule around any network."""
+
+import math
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import IO, Any, TypeVar
+
+import torch
+from lightning.pytorch import Callback, LightningModule
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
+from torch import Tensor, nn
+from torch.nn import functional
+
+from np_torch.metrics.stateful import NPPower
+from np_torch.modules.head import NPHead
+from np_torch.modules.members import Members, fresh_networks
+from np_torch.modules.multiclass import NPMulticlassHead
+from np_torch.modules.scores import member_scores
+from np_torch.scoring.evaluation import evaluating
+from np_torch.statistics.checks import check_count, check_non_negative, check_share
+from np_torch.training.callback.callback import NPCallback
+from np_torch.training.classifier import storage
+from np_torch.training.classifier.arguments import check_members_stay_apart, make_head
+from np_torch.training.classifier.inputs import (
+    as_inputs,
+    calibrated_precision,
+    member_batches,
+    sample_inputs,
+    split_batch,
+)
+from np_torch.training.internals import flatten_loaders
+
+ClassifierT = TypeVar("ClassifierT", bound="NPClassifier")
+
+
+class NPClassifier(LightningModule):
+    """Trains a network on `(inputs, labels)` batches, and labels rows with a bound on the protected class's error.
+
+    `network` and `head` are plain modules: `nn.Sequential(model.network, model.head)` runs without Lightning.
+
+    Args:
+        network: A module that gives logits of shape (N,), (N, 1), (N, 2) or, with alphas, (N, classes). Or a function
+            that builds one. Several members are newly initialised copies of it.
+        alpha: The most that the protected class's error may be.
+        delta: The chance that this bound fails.
+        protected_class: The label, 0 or 1, whose error is bounded.
+        members: How many networks to train.
+        combine: "vote" gives each member its own split and threshold, as in the paper. "mean" averages the members'
+            scores and sets one threshold, which is proved.
+        randomize: Spend all of delta, by tossing a coin between two ranks.
+        alphas: For more than two classes, one bound for each class but the last, in place of alpha.
+        priority: With alphas, the labels from the most to the least protected.
+        error: With alphas, the error to bound: "lower_priority" or "any".
+        lr: AdamW's first learning rate. It falls to zero along a cosine over the Trainer's steps.
+        weight_decay: AdamW's weight decay.
+        label_smoothing: The share of each label that is spread evenly over all classes.
+    """
+
+    inputs_fitted: Tensor
+
+    def __init__(
+        self,
+        network: nn.Module | Callable[[], nn.Module],
+        *,
+        alpha: float = 0.05,
+        delta: float = 0.05,
+        protected_class: int = 0,
+        members: int = 1,
+        combine: str = "vote",
+        randomize: bool = False,
+        alphas: list[float] | None = None,
+        priority: list[int] | None = None,
+        error: str = "lower_priority",
+        lr: float = 3e-3,
+        weight_decay: float = 0.1,
+        label_smoothing: float = 0.0,
+    ) -> None:
+        super().__init__()
+        members = check_count("members", members, 1)
+        head = make_head(alpha, delta, protected_class, members, combine, randomize, alphas, priority, error)
+        self.lr = check_non_negative("lr", lr)
+        self.weight_decay = check_non_negative("weight_decay", weight_decay)
+        self.label_smoothing = check_share("label_smoothing", label_smoothing)
+        self.trains_members_apart = head.members > 1
+
+        networks = fresh_networks(network, members)
+        self.network = networks[0] if members == 1 else Members(networks, average=not self.trains_members_apart)
+        self.head: NPHead | NPMulticlassHead = head
+        # A float, since weight averaging averages buffers.
+        self.register_buffer("inputs_fitted", torch.zeros(()))
+        self.val_power: NPPower | None = None
+        self._inputs_await_training = False
+        self._test_counts: dict[int, Tensor] = {}
+
+        alphas = priority = None  # Lightning compares the arguments with the dict below, which arrays cannot take
+        # A dict of checked values loads with weights_only, and keeps LightningCLI's instantiator out of checkpoints.
+        training = {name: getattr(self, name) for name in ("lr", "weight_decay", "label_smoothing")}
+        self.save_hyperparameters(
+            storage.head_arguments(head) | {"members": members, "combine": str(combine)} | training
+        )
+
+    @property
+    def networks(self) -> list[nn.Module]:
+        """The members' networks."""
+        return list(self.network.networks) if isinstance(self.network, Members) else [self.network]
+
+    def forward(self, x: Any) -> Tensor:
+        """Return scores: `(N,)`, or `(N, members)` for a vote, or `(N, classes)` logits with `alphas`."""
+        scores = self.head.shape_scores(self.network(x))
+        return scores[..., 0] if scores.shape[1] == 1 else scores
+
+    def predict(self, x: Any) -> Tensor:
+        """Return int64 labels. Rows are scored in eval mode, and in the precision of the calibration."""
+        with evaluating(self), calibrated_precision(self.head, self.network):
+            labels: Tensor = self.head(self(as_inputs(x, self.network)))
+        return labels
+
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        inputs, labels = zip(*map(split_batch, member_batches(batch, len(self.networks))), strict=True)
+        outputs = self.network.each(inputs) if isinstance(self.network, Members) else [self.network(inputs[0])]
+        # Summed over members, so that each gets the gradient that it would get alone.
+        if isinstance(outputs, Tensor):
+            return self._loss(outputs.flatten(0, 1), torch.cat(labels)) * len(outputs)
+        return torch.stack([self._loss(*pair) for pair in zip(outputs, labels, strict=True)]).sum()
+
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> dict[str, Tensor]:
+        inputs, labels = split_batch(batch)
+        scores = self(inputs)
+        columns = scores.unbind(dim=1) if self.trains_members_apart else [scores]
+        loss = torch.stack([self._loss(column, labels) for column in columns]).mean()
+        return {"loss": loss, "scores": scores, "labels": labels}
+
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> dict[str, Tensor]:
+        return self.validation_step(batch, batch_idx, dataloader_idx)
+
+    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+        labels: Tensor = self.head(self(batch[0] if isinstance(batch, (list, tuple)) else batch))
+        return labels
+
+    # Logging is kept out of the steps, since torch.compile cannot trace it.
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        if outputs:
+            loss = outputs["loss"] * (self.trainer.accumulate_grad_batches / len(self.networks))
+            self.log("train_loss", loss, prog_bar=True, batch_size=1)
+
+    def on_validation_batch_end(self, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        if not _has_scores(outputs):
+            return
+        self.log("val_loss", outputs["loss"], batch_size=len(outputs["labels"]), sync_dist=True)
+        if self.val_power is not None and dataloader_idx == 0:
+            self.val_power.update(outputs["scores"], outputs["labels"])
+            self.log("val_power", self.val_power, prog_bar=True, add_dataloader_idx=False, metric_attribute="val_power")
+
+    def on_test_batch_end(self, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        if not _has_scores(outputs):
+            return
+        labels = outputs["labels"]
+        self.log("test_loss", outputs["loss"], batch_size=len(labels), sync_dist=True)
+        of_class = labels[:, None] == torch.arange(self.head.classes, device=labels.device)
+        wrong = of_class & (self.head(outputs["scores"]) != labels)[:, None]
+        counts = torch.stack([wrong.sum(dim=0), of_class.sum(dim=0)])
+        self._test_counts[dataloader_idx] = self._test_counts.get(dataloader_idx, 0) + counts
+
+    def on_validation_start(self) -> None:
+        # Built here, since a callback or a checkpoint may have changed the head's α and δ.
+        if isinstance(head := self.head, NPHead):
+            self.val_power = NPPower(
+                head.alpha, head.delta, protected_class=head.protected_class, members=head.members, relax_alpha=True
+            ).to(self.device)
+
+    def on_test_epoch_start(self) -> None:
+        self._test_counts.clear()
+
+    def on_test_epoch_end(self) -> None:
+        for index, counts in self._test_counts.items():
+            suffix = f"/dataloader_idx_{index}" if len(self._test_counts) > 1 else ""
+            wrong, rows = self.trainer.strategy.reduce(counts, reduce_op="sum").tolist()
+            for label in range(self.head.classes):
+                if rows[label]:
+                    self.log(f"test_error_class_{label}{suffix}", wrong[label] / rows[label], sync_dist=True)
+
+    def configure_callbacks(self) -> Sequence[Callback]:
+        return [] if self._np_callback() else [NPCallback()]
+
+    def setup(self, stage: str) -> None:
+        self._inputs_await_training = False
+        callback = self._np_callback()
+        if stage == "fit" and self.trains_members_apart and callback and callback.options.calibration_loader is None:
+            check_members_stay_apart(self.trainer)
+
+    def on_fit_start(self) -> None:
+        self._fit_inputs()
+        self._inputs_await_training = True
+
+    def on_train_start(self) -> None:
+        if not self._inputs_await_training:  # the Tuner trains before on_fit_start
+            self._fit_inputs()
+        # Only now is the split final: after a refused fit, the next one may hold out other rows.
+        self.inputs_fitted.fill_(1)
+
+    def on_train_epoch_start(self) -> None:
+        if isinstance(self.network, Members):
+            self.network.review()  # callbacks freeze layers and change modes between epochs
+
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        parameters = [parameter for parameter in self.parameters() if parameter.requires_grad]
+        # Lightning cannot clip the gradients of a fused optimizer under mixed precision.
+        fused = not self.trainer.gradient_clip_val and all(
+            parameter.is_floating_point() and parameter.device.type in ("cpu", "cuda") for parameter in parameters
+        )
+        optimizer = torch.optim.AdamW(parameters, self.lr, weight_decay=self.weight_decay, fused=fused or None)
+        steps = self.trainer.estimated_stepping_batches
+        if not 0 < steps < math.inf:
+            return optimizer
+        schedule = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda step: (1 + math.cos(math.pi * min(step / steps, 1))) / 2
+        )
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def configure_gradient_clipping(
+        self,
+        optimizer: torch.optim.Optimizer,
+        gradient_clip_val: float | None = None,
+        gradient_clip_algorithm: str | None = None,
+    ) -> None:
+        if gradient_clip_val and gradient_clip_algorithm != "value" and isinstance(self.network, Members):
+            # One norm over all members would carry each member's held-out rows into its own steps.
+            for network in self.networks:
+                nn.utils.clip_grad_norm_(network.parameters(), gradient_clip_val)
+        else:
+            self.clip_gradients(optimizer, gradient_clip_val, gradient_clip_algorithm)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["hyper_parameters"] = {**self.hparams, **storage.head_arguments(self.head), "lr": self.lr}
+        storage.save_network_design(checkpoint, self.networks)
+
+    @classmethod
+    def load_from_checkpoint(
+        cls: type[ClassifierT],
+        checkpoint_path: str | Path | IO[bytes],
+        map_location: Any = None,
+        hparams_file: Any = None,
+        strict: bool | None = None,
+        weights_only: bool | None = None,
+        **kwargs: Any,
+    ) -> ClassifierT:
+        """Load a classifier. Any network but a `TabularNetwork` must be given as `network=`.
+
+        Another `alpha`, `alphas` or `delta` ranks the stored held-out scores again.
+        """
+        checkpoint = storage.peek(checkpoint_path, weights_only)
+        if "network" not in kwargs:
+            kwargs["network"] = storage.network_factory(checkpoint, str(checkpoint_path))
+        model = super().load_from_checkpoint(
+            checkpoint_path, map_location, hparams_file, strict, weights_only is not False, **kwargs
+        )
+        storage.restore_calibration(model, model.head, checkpoint, str(checkpoint_path), kwargs)
+        return model
+
+    def _loss(self, outputs: Tensor, labels: Tensor) -> Tensor:
+        if isinstance(self.head, NPMulticlassHead):
+            logits = self.head.shape_scores(outputs)
+            return functional.cross_entropy(logits, labels.long(), label_smoothing=self.label_smoothing)
+        scores = member_scores(outputs)[:, 0]
+        targets = labels.to(scores.dtype) * (1 - self.label_smoothing) + self.label_smoothing / 2
+        return functional.binary_cross_entropy_with_logits(scores, targets)
+
+    def _np_callback(self) -> NPCallback | None:
+        callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
+        return next((callback for callback in callbacks if isinstance(callback, NPCallback)), None)
+
+    def _fit_inputs(self) -> None:
+        """Let the networks learn their input scaling, once: trained weights belong to the scaling they had."""
+        networks: list[Any] = self.networks
+        if self.inputs_fitted > 0.5 or not any(hasattr(network, "fit_inputs") for network in networks):
+            return
+        callback = self._np_callback()  # the Tuner hides the callbacks, and afterwards puts back all buffers
+        loaders = callback.training_loaders() if callback else flatten_loaders(self.trainer.train_dataloader)
+        for member, network in enumerate(networks):
+            if member < len(loaders):  # with one loader, all members share its rows
+                inputs = sample_inputs(self, loaders[member])
+            if hasattr(network, "fit_inputs"):
+                network.fit_inputs(inputs)
+
+
+def _has_scores(outputs: Any) -> bool:
+    """Whether a step's outputs are ours. A subclass with its own step does its own logging."""
+    return isinstance(outputs, dict) and {"loss", "scores", "labels"} <= outputs.keys()

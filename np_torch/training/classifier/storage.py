@@ -1,0 +1,74 @@
+"""What `NPClassifier` adds to a checkpoint, so that it loads without arguments."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from lightning.fabric.utilities.cloud_io import get_filesystem
+from torch import nn
+
+from np_torch.errors import CheckpointError
+from np_torch.modules.base import Head
+from np_torch.modules.storage import FORMAT, Source, check_format, find_record, load_checkpoint
+from np_torch.modules.tabular import TabularNetwork
+from np_torch.training.callback.fitting import SPLIT_ATTRIBUTE
+from np_torch.training.callback.restoring import stored_split
+
+DESIGN_KEY = "np_torch_network"
+HEAD_ARGUMENTS = ("alpha", "delta", "protected_class", "randomize", "alphas", "priority", "error")
+
+
+def head_arguments(head: Head[Any]) -> dict[str, Any]:
+    """Return the arguments of `NPClassifier` that would build this head, as values that YAML takes."""
+    settings = {name: value for name, value in head.settings.items() if name in HEAD_ARGUMENTS}
+    return {name: list(value) if isinstance(value, tuple) else value for name, value in settings.items()}
+
+
+def save_network_design(checkpoint: dict[str, Any], networks: Sequence[nn.Module]) -> None:
+    """Record how to build the networks again, if they are `TabularNetwork`s of one design."""
+    designs = [network.settings if type(network) is TabularNetwork else None for network in networks]
+    if designs[0] is not None and all(design == designs[0] for design in designs):
+        checkpoint[DESIGN_KEY] = {"format": FORMAT, "settings": designs[0]}
+
+
+def network_factory(checkpoint: Mapping[str, Any], name: str) -> Callable[[], nn.Module]:
+    design = checkpoint.get(DESIGN_KEY)
+    if design is None:
+        raise CheckpointError(
+            f"{name} does not say how to build its network, as only checkpoints of a TabularNetwork do. "
+            "Pass one of the same design: NPClassifier.load_from_checkpoint(path, network=...)."
+        )
+    check_format(design.get("format"), name)
+    return partial(TabularNetwork, **design["settings"])
+
+
+def peek(source: Source, weights_only: bool | None) -> dict[str, Any]:
+    """Read a checkpoint from wherever Lightning can, and leave an open file where it was."""
+    read = partial(torch.load, map_location="cpu", weights_only=False) if weights_only is False else load_checkpoint
+    checkpoint: dict[str, Any]
+    if not isinstance(source, str | os.PathLike):
+        start = source.tell()
+        checkpoint = read(source)
+        source.seek(start)
+    elif "://" in os.fspath(source):
+        with get_filesystem(os.fspath(source)).open(source, "rb") as file:
+            checkpoint = read(file)
+    else:
+        checkpoint = read(source)
+    return checkpoint
+
+
+def restore_calibration(
+    model: nn.Module, head: Head[Any], checkpoint: Mapping[str, Any], name: str, arguments: Mapping[str, Any]
+) -> None:
+    """Restore the split and the held-out scores, and apply the `arguments` that the head's saved state overrode."""
+    changes = {key: value for key, value in arguments.items() if key in HEAD_ARGUMENTS and value is not None}
+    if foreign := sorted(changes.keys() - head.settings.keys()):
+        raise ValueError(f"{name} holds an {head.kind}, which takes {list(head_arguments(head))}; got {foreign}.")
+    record = find_record(checkpoint, name)
+    setattr(model, SPLIT_ATTRIBUTE, stored_split(record))  # further training must keep out the same rows
+    if record is not None and head.is_calibrated:
+        head.copy_from(type(head).from_record(record, name))
+    head.copy_from(head.reranked(**changes) if head.is_calibrated else head.blank(**changes))

@@ -1,0 +1,213 @@
+"""Hold rows out of the user's train loader."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import Trainer
+from numpy.typing import NDArray
+from torch.utils.data import DataLoader
+
+from np_torch.errors import UnsafeSetupError
+from np_torch.modules.base import Head
+from np_torch.scoring.batches import LabelReader
+from np_torch.scoring.digest import digest
+from np_torch.statistics.checks import check_labels, to_numpy
+from np_torch.statistics.split import Rows, draw_splits, group_codes
+from np_torch.training.internals import flatten_loaders, replace_loaders
+from np_torch.training.options import Options
+from np_torch.training.rows.calibration_rows import CalibrationRows, StoredSplit
+from np_torch.training.rows.loader_copies import (
+    USE_CALIBRATION_LOADER,
+    is_indexable,
+    reading_loader,
+    splittable_rows,
+    training_loader,
+)
+from np_torch.training.rows.probing import Probe, labels_agree, probe, read_labels, reorders_rows
+from np_torch.training.rows.row_identity import RowIdentity, exposed_labels, tensor_digests
+
+
+class HeldOutRows(CalibrationRows):
+    """Splits the first train loader it meets, and holds later ones to the same data and the same split."""
+
+    def __init__(self, options: Options, trainer: Trainer, head: Head[Any], known: StoredSplit | None) -> None:
+        super().__init__(options, trainer, head, known)
+        self.splits = head.members if getattr(trainer.lightning_module, "trains_members_apart", False) else 1
+        self._content: str | None = None
+
+    def for_training(self, loaders: Any) -> Any:
+        given = flatten_loaders(loaders)
+        drawn = [splittable_rows(loader) for loader in given]
+        if any(loader.dataset is not given[0].dataset for loader in given) or (self.splits > 1 and len(given) > 1):
+            raise UnsafeSetupError(
+                f"NPCallback cannot tell which of the {len(given)} train loaders gives the rows met in use. "
+                f"Join their data sets with ConcatDataset. Or: {USE_CALIBRATION_LOADER}"
+            )
+        self._inspect(given[0], drawn[0])
+        filtered = [training_loader(loader, rows, self.trainer) for loader in given for rows in self._excluded]
+        self._filtered = [loader.dataset for loader in filtered]
+        return filtered if self.splits > 1 else replace_loaders(loaders, filtered)
+
+    def check_in_use(self, loaders: Any) -> None:
+        for loader in flatten_loaders(loaders):
+            if not any(getattr(loader, "dataset", None) is dataset for dataset in self._filtered):
+                raise UnsafeSetupError(
+                    f"The Trainer's {type(loader).__name__} is not the loader that NPCallback filtered, so held-out "
+                    f"rows would be trained on. {USE_CALIBRATION_LOADER}"
+                )
+
+    def training_readers(self) -> list[Any]:
+        return [reading_loader(self._view, self._rows[~excluded[self._rows]]) for excluded in self._excluded]
+
+    def trial_loader(self) -> Any:
+        return self.training_readers()[0]
+
+    def pick(self, reader: LabelReader) -> tuple[Rows, Rows]:
+        if not labels_agree(reader, self._labels, self.head.classes):
+            raise _labels_differ()
+        return self._labels, self._picks
+
+    def _inspect(self, loader: DataLoader[Any], drawn: Rows) -> None:
+        dataset: Any = loader.dataset
+        everything = np.arange(len(dataset))
+        self._identity = RowIdentity()
+        ids = self._identity.of(dataset, everything)
+        drawn = np.flatnonzero(np.bincount(drawn))
+        # A row that oversampling repeats counts once, and all its copies are held out together.
+        rows = np.sort(drawn[np.unique(ids[drawn], return_index=True)[1]])
+        if not len(rows):
+            self._check_enough(rows, "in the train loader")
+        view = self._inference_view(loader)
+        sample = probe(view, rows, self.options.label_key)
+        if sample.is_random:
+            raise UnsafeSetupError(
+                "A row changes each time it is read, as with random augmentation, so held-out rows would be unlike "
+                "those met in use. Pass NPCallback(eval_dataset=...): the same rows with inference transforms, "
+                "as a DataLoader if the collate_fn is random too."
+            )
+        content = digest([len(dataset), rows, sample.digest, tensor_digests(view.dataset, rows)])
+        if self._content not in (None, content):
+            raise _data_changed("The reloaded train loader has other rows, or another order, than the first")
+        has_own_view = view is not loader
+        # Where a batch's order says nothing of its rows, each row becomes a batch.
+        self._alone = reorders_rows(view, rows, sample, self.head.classes)
+        if self._alone:
+            view = reading_loader(view, everything, batch_size=1)
+            sample = probe(view, rows, self.options.label_key, alone=True)
+        self._view, self._rows = view, rows
+        if self._content is None:
+            self._row_labels = self._find_labels(sample)
+        if has_own_view:
+            self._check_same_rows(dataset)
+        if self._content is None:
+            self._split(content, ids)
+        self._content = content
+        self._anchor(reading_loader(view, self._scored))
+        reserved = everything[self._excluded.any(axis=0)]
+        self._reserved = np.concatenate([ids[reserved], self._identity.of(view.dataset, reserved)])
+
+    def _inference_view(self, loader: DataLoader[Any]) -> DataLoader[Any]:
+        """Return a loader whose data set has the training rows, in their places, as they are met in use."""
+        given = self.options.resolve("eval_dataset", self.trainer)
+        if given is None:
+            return loader
+        dataset: Any = given.dataset if isinstance(given, DataLoader) else given
+        training: Any = loader.dataset
+        if not hasattr(dataset, "__len__") or (dataset is not given and not is_indexable(given)):
+            raise TypeError(f"eval_dataset must be a map-style data set or its DataLoader; got {type(given).__name__}.")
+        if len(dataset) != len(training):
+            raise UnsafeSetupError(
+                f"eval_dataset must hold the {len(training)} training rows in their order; it has {len(dataset)}."
+            )
+        return reading_loader(loader, np.arange(len(dataset)), dataset=dataset) if dataset is given else given
+
+    def _check_same_rows(self, training_dataset: Any) -> None:
+        sample = probe(self._view, self._rows, self.options.label_key, dataset=training_dataset, alone=self._alone)
+        if not labels_agree(sample.labels, self._row_labels[sample.places], self.head.classes):
+            raise UnsafeSetupError("eval_dataset must hold the training rows in their order, but its labels differ.")
+
+    def _find_labels(self, sample: Probe) -> Rows:
+        classes, given = self.head.classes, self._per_row("labels")
+        labels = exposed_labels(self._view.dataset, self._rows, classes) if given is None else None
+        if given is not None:
+            labels = check_labels(given[self._rows], classes)
+        if labels is not None and labels_agree(sample.labels, labels[sample.places], classes):
+            return labels
+        if given is not None:
+            raise _labels_differ()
+        sample.labels.choices(classes)  # fail before a long pass
+        reader = read_labels(reading_loader(self._view, self._rows), self.options.label_key, self.progress)
+        labels = reader.labels(classes)
+        if len(labels) != len(self._rows):
+            raise UnsafeSetupError(
+                f"The train loader gave {len(labels)} labels for {len(self._rows)} rows, and NPCallback needs one "
+                f"each. {USE_CALIBRATION_LOADER}"
+            )
+        return labels
+
+    def _per_row(self, option: str) -> NDArray[Any] | None:
+        given = self.options.resolve(option, self.trainer)
+        if given is None:
+            return None
+        values, dataset = to_numpy(given), self._view.dataset
+        size = len(dataset)  # type: ignore[arg-type]
+        if values.shape[:1] != (size,):
+            raise ValueError(
+                f"{option} needs one value for each of the {size} rows in the train loader's data set; "
+                f"got shape {values.shape}."
+            )
+        return values
+
+    def _split(self, content: str, ids: Rows) -> None:
+        groups = self._per_row("groups")
+        codes = None if groups is None else group_codes(groups, len(ids))
+        self.grouped = codes is not None
+        fingerprint = digest([content, self._row_labels, codes, list(self.head.bounds), self.splits])
+        if self._known is not None and self._known.fingerprint != fingerprint:
+            raise _data_changed("The rows, labels, groups or protected class differ from those of the earlier fit")
+        self.split = self._known or self._draw(fingerprint, codes)
+
+        holdout, band = self.split.holdout.numpy(), self.split.band.numpy()
+        if self.options.band_holdout and not len(band):
+            raise UnsafeSetupError("The earlier fit trained on the rows that band_holdout needs. Train from the start.")
+        held = np.hstack([holdout, np.tile(band, (len(holdout), 1))])
+        self._scored = np.unique(held)
+        self._labels = self._row_labels[np.searchsorted(self._rows, self._scored)]
+        picks = np.searchsorted(self._scored, held)
+        # Members hold out equally many rows of each class, so in this order they share one list of labels.
+        self._picks = np.take_along_axis(picks, np.argsort(self._labels[picks], axis=1, kind="stable"), axis=1)
+        self._check_enough(self._labels[self._picks[0]], "held out, and the earlier fit's split must be kept")
+        keys = [ids] if codes is None else [ids, codes]
+        self._excluded = np.array([np.any([np.isin(key, key[rows]) for key in keys], axis=0) for rows in held])
+
+        # A wrong label among the held-out rows should show now, not at the first checkpoint.
+        self.pick(read_labels(reading_loader(self._view, self._scored), self.options.label_key, self.progress))
+
+    def _draw(self, fingerprint: str, codes: Rows | None) -> StoredSplit:
+        splits = draw_splits(
+            self._row_labels,
+            self.head.bounds,
+            self.head.delta,
+            holdout=self.options.holdout,
+            members=self.splits,
+            seed=self.options.seed,
+            groups=None if codes is None else codes[self._rows],
+            band_holdout=self.options.band_holdout,
+        )
+        holdout = self._rows[np.stack([split.holdout for split in splits])]
+        return StoredSplit(fingerprint, torch.from_numpy(holdout), torch.from_numpy(self._rows[splits[0].band]))
+
+
+def _labels_differ() -> Exception:
+    return UnsafeSetupError(
+        "The labels given to NPCallback, or exposed by the data set, differ from those in its batches. "
+        "Pass labels=... with the batches' label for each row of the train loader's data set."
+    )
+
+
+def _data_changed(how: str) -> Exception:
+    return UnsafeSetupError(
+        f"The training data changed. {how}, so rows held out now may have been trained on. Restore the data "
+        "(seed any random_split), or train a new model, or pass rows that it never saw as calibration_loader."
+    )

@@ -1,0 +1,75 @@
+"""Read labels and a sample of rows through the user's own loader."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from torch.utils.data import DataLoader, default_collate
+from tqdm.auto import tqdm
+
+from np_torch.errors import UnsafeSetupError
+from np_torch.scoring.batches import LabelKey, LabelReader
+from np_torch.scoring.digest import digest
+from np_torch.statistics.split import Rows
+from np_torch.training.rows.loader_copies import USE_CALIBRATION_LOADER, reading_loader
+
+# Fixed, so that a data set's digest does not depend on the user's batch size.
+PROBE_BATCHES, PROBE_BATCH_SIZE = 16, 16
+
+
+@dataclass(frozen=True)
+class Probe:
+    """What reading a spread of rows twice showed."""
+
+    places: Rows
+    """Which of the rows offered were read."""
+    labels: LabelReader
+    digest: str
+    is_random: bool
+
+
+def probe(
+    loader: DataLoader[Any], rows: Rows, label_key: LabelKey, *, dataset: Any = None, alone: bool = False
+) -> Probe:
+    """Read a spread of `rows` twice, in small batches or each `alone`."""
+    batches = min(PROBE_BATCHES, -(-len(rows) // PROBE_BATCH_SIZE))
+    places = np.linspace(0, len(rows) - 1, batches * PROBE_BATCH_SIZE).round().astype(np.int64)
+    # One pass over both readings: workers would start a second pass from the same copy of a data set's generator.
+    batch_size, batches = (1, len(places)) if alone else (PROBE_BATCH_SIZE, batches)
+    twice = reading_loader(loader, np.tile(rows[places], 2), dataset=dataset, batch_size=batch_size)
+    labels = LabelReader(label_key)
+    digests: list[str] = []
+    for batch in twice:
+        if len(digests) < batches:
+            labels.add(batch)
+        digests.append(digest(batch))
+    if len(digests) != 2 * batches:
+        raise UnsafeSetupError(
+            f"This {type(loader).__name__} does not follow its dataset and sampler, so NPCallback cannot choose its "
+            f"rows. {USE_CALIBRATION_LOADER}"
+        )
+    return Probe(places, labels, digest(digests[:batches]), digests[:batches] != digests[batches:])
+
+
+def reorders_rows(loader: DataLoader[Any], rows: Rows, sample: Probe, classes: int) -> bool:
+    """Whether the loader's `collate_fn` changes the order within a batch, as sorting by length does."""
+    if loader.collate_fn is default_collate:
+        return False
+    try:
+        singly = read_labels(reading_loader(loader, rows[sample.places], batch_size=1), sample.labels.key, False)
+        return not labels_agree(sample.labels, singly.labels(classes), classes)
+    except Exception:  # it cannot take one row, or the labels are bad: later checks say what is wrong
+        return False
+
+
+def read_labels(batches: Iterable[Any], label_key: LabelKey, progress: bool) -> LabelReader:
+    reader = LabelReader(label_key)
+    for batch in tqdm(batches, desc="Reading labels", unit="batch", leave=False, delay=1, disable=not progress):
+        reader.add(batch)
+    return reader
+
+
+def labels_agree(reader: LabelReader, expected: Rows, classes: int) -> bool:
+    """Whether the batches hold the `expected` labels. Batches without any cannot disagree."""
+    return not reader.found_any or any(np.array_equal(found, expected) for found in reader.choices(classes).values())
