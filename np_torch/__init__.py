@@ -11,6 +11,7 @@ from np_torch.moved import MovedModules
 
 if TYPE_CHECKING:
     from np_torch.errors import CheckpointError as CheckpointError
+    from np_torch.errors import GuaranteeWarning as GuaranteeWarning
     from np_torch.errors import InfeasibleError as InfeasibleError
     from np_torch.errors import NotCalibratedError as NotCalibratedError
     from np_torch.errors import PowerWarning as PowerWarning
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from np_torch.scoring.collect import collect_scores as collect_scores
     from np_torch.scoring.collect import pool_scores as pool_scores
     from np_torch.scoring.ensemble import NPEnsemble as NPEnsemble
+    from np_torch.scoring.predictor import NPPredictor as NPPredictor
     from np_torch.statistics.audit import Audit as Audit
     from np_torch.statistics.band import NPROCBand as NPROCBand
     from np_torch.statistics.certificate import Certificate as Certificate
@@ -47,6 +49,7 @@ sys.meta_path.append(MovedModules())
 _NAMES_BY_MODULE = {
     "errors": [
         "CheckpointError",
+        "GuaranteeWarning",
         "InfeasibleError",
         "NotCalibratedError",
         "PowerWarning",
@@ -57,6 +60,7 @@ _NAMES_BY_MODULE = {
     "metrics.plots": ["plot_bands"],
     "metrics.stateful": ["NPROC", "NPPower"],
     "scoring.collect": ["collect_scores", "pool_scores"],
+    "scoring.predictor": ["NPPredictor"],
     "scoring.ensemble": ["NPEnsemble"],
     "modules.head": ["NPHead"],
     "modules.multiclass": ["NPMulticlassHead"],

@@ -1,5 +1,9 @@
 """The exceptions and warnings that np_torch raises besides the built-in ones."""
 
+import inspect
+import traceback
+import warnings
+
 
 class TooFewRowsError(ValueError):
     """There are not enough held-out rows for the α and δ asked for."""
@@ -22,4 +26,19 @@ class NotCalibratedError(RuntimeError):
 
 
 class PowerWarning(UserWarning):
-    """The guarantee holds, but the rule is more cautious than it needs to be."""
+    """The rule is more cautious than it needs to be."""
+
+
+class GuaranteeWarning(UserWarning):
+    """There is evidence, short of proof, that the bound is void."""
+
+
+def doubt(message: str) -> None:
+    warn(message, GuaranteeWarning)
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the first caller outside np_torch and torch."""
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    level = next((level for level, name in enumerate(modules, 1) if not name.startswith(("np_torch.", "torch."))), 1)
+    warnings.warn(message, category, stacklevel=level)

@@ -11,9 +11,16 @@ MOVED = {
     "np_torch.modules.collect": "np_torch.scoring.collect",
     "np_torch.modules.ensemble": "np_torch.scoring.ensemble",
     "np_torch.training.attachment": "np_torch.training.callback.attachment",
-    "np_torch.training.seal": "np_torch.training.callback.seal",
-    "np_torch.training.spawn": "np_torch.training.callback.spawn",
+    "np_torch.training.seal": __name__,
+    "np_torch.training.spawn": __name__,
 }
+
+
+class Seal:
+    """A pickled callback of format 1 holds one of these, and a `Mailbox`. Nothing reads them."""
+
+
+Mailbox = Seal
 
 
 class MovedModules(MetaPathFinder, Loader):

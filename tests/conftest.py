@@ -1,6 +1,7 @@
 import os
 from unittest import mock
 
+import lightning  # noqa: F401  # else xdist imports it from two threads at once, to read their warnings
 import pytest
 
 

@@ -75,6 +75,7 @@ class ScoreAccumulator(Metric):
             self.narrowest = self.narrowest.clamp(max=scores.shape[1])
             self.widest = self.widest.clamp(min=scores.shape[1])
 
+    @torch.jit.unused  # as torchmetrics' own, so that a module that holds the metric still scripts
     @eager
     def forward(self, preds: Any, target: Any) -> Any:
         """Add a batch, and return the result of that batch alone. A batch of one class has a lower bound of 0."""

@@ -7,8 +7,9 @@ from typing import Any, ClassVar, Generic, TypeVar
 import torch
 from torch import Tensor, nn
 
-from np_torch.errors import CheckpointError, NotCalibratedError
-from np_torch.modules.scores import Cutoffs
+from np_torch.errors import CheckpointError, GuaranteeWarning, NotCalibratedError, PowerWarning, warn
+from np_torch.modules.origin import Origin
+from np_torch.modules.scores import Cutoffs, as_scores
 from np_torch.modules.storage import (
     Evidence,
     Source,
@@ -23,6 +24,7 @@ from np_torch.statistics.audit import Audit, audit_decisions
 from np_torch.statistics.certificate import Certificate, MulticlassCertificate
 
 STATE_KEY = "state"
+DEFAULT_LEVEL = 0.05
 
 CertificateT = TypeVar("CertificateT", Certificate, MulticlassCertificate)
 HeadT = TypeVar("HeadT", bound="Head[Any]")
@@ -33,6 +35,7 @@ class Head(nn.Module, ABC, Generic[CertificateT]):
 
     kind: ClassVar[str]
     """The name under which it is stored."""
+    _origin: Origin | None = None  # a pickle of format 1 has none
 
     def __init__(self, **settings: Any) -> None:
         super().__init__()
@@ -77,6 +80,11 @@ class Head(nn.Module, ABC, Generic[CertificateT]):
         return self._evidence
 
     @property
+    def origin(self) -> Origin | None:
+        """The weights and the way of scoring that the threshold belongs to. None after calibrating by hand."""
+        return self._origin
+
+    @property
     def trainer_precision(self) -> str | None:
         """The precision of the Trainer that calibrated it, such as "bf16-mixed". None where no Trainer did."""
         precision = "" if self._certificate is None else self._certificate.precision
@@ -94,6 +102,11 @@ class Head(nn.Module, ABC, Generic[CertificateT]):
 
     @property
     @abstractmethod
+    def columns(self) -> int:
+        """How many scores a row has."""
+
+    @property
+    @abstractmethod
     def bounds(self) -> dict[int, float]:
         """The α of each bounded class, in order of priority."""
 
@@ -101,9 +114,14 @@ class Head(nn.Module, ABC, Generic[CertificateT]):
     def shape_scores(self, scores: Any) -> Tensor:
         """Check scores, and return them as a float32 or float64 matrix."""
 
-    def calibrate_on(self: HeadT, evidence: Evidence) -> HeadT:
+    def calibrate_on(self: HeadT, evidence: Evidence, origin: Origin | None = None) -> HeadT:
         """Calibrate on labelled held-out scores, and keep them for ranking again."""
         self._install(self._certify_evidence(evidence), evidence)
+        return self if origin is None else self.bind(origin)
+
+    def bind(self: HeadT, origin: Origin) -> HeadT:
+        """Name what the threshold belongs to."""
+        self._install(self.certificate.replace(**origin.summary()), self._evidence, origin=origin)
         return self
 
     def audit(self, scores: Any, labels: Any, *, confidence: float = 0.95) -> Audit:
@@ -117,7 +135,7 @@ class Head(nn.Module, ABC, Generic[CertificateT]):
     def copy_from(self: HeadT, other: HeadT) -> None:
         """Take over another head's settings and calibration."""
         self._settings = other.settings
-        self._install(other._certificate, other._evidence, other._failure)
+        self._install(other._certificate, other._evidence, other._failure, other._origin)
 
     def reset(self, reason: str | None = None) -> None:
         """Forget the calibration. Using the head then raises, and gives the `reason`."""
@@ -176,11 +194,14 @@ class Head(nn.Module, ABC, Generic[CertificateT]):
                 f"This head was saved with {self.extra_repr()} and without its held-out scores, so it cannot be "
                 f"ranked again for {changes}. Calibrate a new head on those scores."
             )
-        return head.calibrate_on(self._evidence)
+        return head.calibrate_on(self._evidence, self._origin)
 
     def encode(self) -> Tensor:
         certificate = None if self._certificate is None else self._certificate.to_dict()
-        return encode_state({"kind": self.kind, "settings": self._settings, "certificate": certificate})
+        origin = None if self._origin is None else vars(self._origin)
+        return encode_state(
+            {"kind": self.kind, "settings": self._settings, "certificate": certificate, "origin": origin}
+        )
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self._settings.items())
@@ -199,10 +220,14 @@ class Head(nn.Module, ABC, Generic[CertificateT]):
     def _make_cutoffs(self, certificate: CertificateT) -> Cutoffs: ...
 
     def _install(
-        self, certificate: CertificateT | None, evidence: Evidence | None = None, failure: str | None = None
+        self,
+        certificate: CertificateT | None,
+        evidence: Evidence | None = None,
+        failure: str | None = None,
+        origin: Origin | None = None,
     ) -> None:
         self._cutoffs = None if certificate is None else self._make_cutoffs(certificate)
-        self._certificate, self._evidence, self._failure = certificate, evidence, failure
+        self._certificate, self._evidence, self._failure, self._origin = certificate, evidence, failure, origin
 
     def _restore(self, state: Mapping[str, Any], evidence: Evidence | None = None) -> None:
         self._check_kind(state)
@@ -211,7 +236,7 @@ class Head(nn.Module, ABC, Generic[CertificateT]):
             raise CheckpointError(f"The saved head, with {saved.extra_repr()}, has another shape than {self}.")
         certificate = None if state["certificate"] is None else self._parse_certificate(state["certificate"])
         self._settings = saved.settings
-        self._install(certificate, evidence)
+        self._install(certificate, evidence, origin=Origin.from_dict(state["origin"]) if state.get("origin") else None)
 
     @classmethod
     def _check_kind(cls, state: Mapping[str, Any]) -> None:
@@ -223,6 +248,13 @@ class Head(nn.Module, ABC, Generic[CertificateT]):
             raise self._not_calibrated()
         return self._cutoffs
 
+    def _scores_in_use(self, scores: Any) -> Tensor:
+        tensor = as_scores(scores)
+        shaped = self.shape_scores(tensor)
+        if self._origin is not None:
+            self._origin.check_kind(tensor)
+        return shaped
+
     def _not_calibrated(self) -> NotCalibratedError:
         reason = self._failure or "Call calibrate, fit with NPCallback, or load a checkpoint."
         return NotCalibratedError(f"This {self.kind} is not calibrated. {reason}")
@@ -230,7 +262,7 @@ class Head(nn.Module, ABC, Generic[CertificateT]):
     def _apply(self: HeadT, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> HeadT:
         # Follow moves between devices and ignore casts. The certificate is the source, so even "meta" loses nothing.
         self._device = fn(torch.empty(0, dtype=torch.uint8, device=self._device)).device
-        self._install(self._certificate, self._evidence, self._failure)
+        self._install(self._certificate, self._evidence, self._failure, self._origin)
         return self
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
@@ -252,4 +284,23 @@ class Head(nn.Module, ABC, Generic[CertificateT]):
             missing_keys.append(key)
             self._install(None)  # the weights around it were just replaced
         elif not torch.equal(state_dict[key].cpu(), self.encode()):
+            asked = self.blank() if self._certificate is None and self._failure is None else None
             self._restore(decode_state(state_dict[key]))
+            if asked is not None and self.is_calibrated:
+                self._warn_of_overruled(asked)
+
+    def _warn_of_overruled(self, asked: "Head[Any]") -> None:
+        """Say so where loading replaced a level that a new head was built with. Defaults ask for nothing."""
+        levels = {
+            "alpha": (list(asked.bounds.values()), list(self.bounds.values())),
+            "delta": ([asked.delta], [self.delta]),
+        }
+        for name, (wanted, stored) in levels.items():
+            if wanted != stored and set(wanted) != {DEFAULT_LEVEL}:
+                weaker = any(first < second for first, second in zip(wanted, stored, strict=True))
+                warn(
+                    f"The loaded head has {name}={', '.join(map(str, stored))}, which replaces the "
+                    f"{', '.join(map(str, wanted))} that it was built with. To rank again, pass {name}= to "
+                    "NPPredictor.from_checkpoint or NPHead.from_checkpoint.",
+                    GuaranteeWarning if weaker else PowerWarning,
+                )

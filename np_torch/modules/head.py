@@ -66,6 +66,10 @@ class NPHead(Head[Certificate]):
         return 2
 
     @property
+    def columns(self) -> int:
+        return self.members
+
+    @property
     def bounds(self) -> dict[int, float]:
         return {self.protected_class: self.alpha}
 
@@ -86,7 +90,7 @@ class NPHead(Head[Certificate]):
 
     def flags(self, scores: Any) -> Tensor:
         """Return `(N, members)` bools: whether each member puts the row outside the protected class."""
-        return self._require_cutoffs().flags(self.shape_scores(scores))
+        return self._require_cutoffs().flags(self._scores_in_use(scores))
 
     def vote_share(self, scores: Any) -> Tensor:
         """Return the share of members that put each row outside the protected class."""

@@ -11,6 +11,8 @@ from torch.nn.parameter import is_lazy
 from np_torch.errors import UnsafeSetupError
 from np_torch.modules.scores import member_scores, widen
 
+# The attribute in which a layer remembers the rows that were held out of its training.
+MEMORY = "_np_torch_split"
 _USE_A_FACTORY = "Pass a function that builds a new network each time it is called."
 
 
@@ -112,6 +114,7 @@ def _reset(module: nn.Module) -> None:
     reset = getattr(module, "reset_parameters", None) or getattr(module, "_reset_parameters", None)
     if reset is not None:
         reset()
+    vars(module).pop(MEMORY, None)
 
 
 def _check_unshared(networks: Sequence[nn.Module]) -> None:
@@ -137,7 +140,7 @@ def _alike(networks: Sequence[nn.Module]) -> bool:
 
     if any(module._forward_hooks or module._forward_pre_hooks for one in networks for module in one.modules()):
         return False
-    bookkeeping = set(vars(nn.Module())) - {"training"}
+    bookkeeping = {*vars(nn.Module()), MEMORY} - {"training"}
     first = design(networks[0])
     try:
         return all(design(network) == first for network in networks[1:])

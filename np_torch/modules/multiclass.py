@@ -63,6 +63,10 @@ class NPMulticlassHead(Head[MulticlassCertificate]):
         return len(self.priority)
 
     @property
+    def columns(self) -> int:
+        return self.classes
+
+    @property
     def bounds(self) -> dict[int, float]:
         return dict(zip(self.priority[:-1], self.alphas, strict=True))
 
@@ -77,7 +81,7 @@ class NPMulticlassHead(Head[MulticlassCertificate]):
 
     def forward(self, logits: Any) -> Tensor:
         """Return int64 labels of shape `(N,)`. A row with a NaN goes to the class of highest priority."""
-        passed_over = self._require_cutoffs().flags(self._log_odds(self.shape_scores(logits)))
+        passed_over = self._require_cutoffs().flags(self._log_odds(self._scores_in_use(logits)))
         labels = torch.full_like(passed_over[..., 0], self.priority[-1], dtype=torch.int64)
         for place in reversed(range(self.classes - 1)):
             labels = torch.where(passed_over[..., place], labels, self.priority[place])

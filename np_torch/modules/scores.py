@@ -1,6 +1,6 @@
 """Bring scores into one shape, and compare them with thresholds exactly."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,11 @@ from torch import Tensor
 
 
 def as_scores(scores: Any) -> Tensor:
-    """Return a tensor, array or list as a floating-point tensor, losing no precision."""
+    """Return a tensor, array, list or output with `logits` as a floating-point tensor, losing no precision."""
     if not isinstance(scores, Tensor):
+        logits = scores.get("logits") if isinstance(scores, Mapping) else getattr(scores, "logits", None)
+        if isinstance(logits, Tensor):
+            return as_scores(logits)
         if isinstance(scores, list | tuple) and scores and all(isinstance(row, Tensor) for row in scores):
             return as_scores(torch.stack(list(scores)))
         array = np.asarray(scores)
@@ -26,6 +29,12 @@ def as_scores(scores: Any) -> Tensor:
     if tensor.is_floating_point():
         return tensor
     return tensor.to(torch.float64 if tensor.dtype.itemsize > 2 else torch.float32)
+
+
+def plain(tensor: Tensor) -> Tensor:
+    """Return a copy that is no subclass, such as MONAI's MetaTensor, which `weights_only` would not load."""
+    with torch._C.DisableTorchFunctionSubclass():
+        return Tensor.as_subclass(tensor.detach(), Tensor).clone()
 
 
 def widen(scores: Tensor) -> Tensor:

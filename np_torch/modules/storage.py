@@ -14,7 +14,7 @@ from torch import Tensor
 
 from np_torch.errors import CheckpointError
 
-FORMAT = 1
+FORMAT = 2
 RECORD_KEY = "np_torch"
 
 Source = str | os.PathLike[str] | IO[bytes]

@@ -1,7 +1,7 @@
 """Find the inputs and the labels in a batch, and the scores in a model's output."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,13 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from np_torch.errors import UnsafeSetupError
+from np_torch.scoring.layout import SEQUENCES
 from np_torch.statistics.checks import check_labels, to_numpy
 
 LABEL_KEYS = ("labels", "label", "y", "target", "targets")
 INPUT_KEYS = ("x", "input", "inputs", "features", "image")
 
-LabelKey = int | str | None
+LabelKey = int | str | Callable[[Any], Any] | None
 
 
 class LabelReader:
@@ -28,17 +29,28 @@ class LabelReader:
     def found_any(self) -> bool:
         return bool(self._parts)
 
+    @property
+    def place(self) -> int | str | None:
+        """The first place in a batch that may hold its labels."""
+        return next(iter(self._parts), None)
+
     def add(self, batch: Any) -> None:
         for key, column in self._candidates(batch).items():
-            # A copy, so that a worker's shared memory is released with its batch.
-            self._parts.setdefault(key, []).append(to_numpy(column).copy())
+            try:
+                # A copy, so that a worker's shared memory is released with its batch.
+                self._parts.setdefault(key, []).append(to_numpy(column).copy())
+            except (ValueError, RuntimeError) as error:
+                raise ValueError(
+                    f"Part {key!r} of a batch is no column of labels; it is a {type(column).__name__} of unlike parts. "
+                    "Pass label_key=function, which takes a batch and gives its labels."
+                ) from error
 
-    def choices(self, classes: int) -> dict[int | str, NDArray[np.int64]]:
+    def choices(self, classes: int, *, flat: bool = False) -> dict[int | str, NDArray[np.int64]]:
         """Return the parts that hold valid labels, or raise if there is none."""
         valid, errors = {}, []
         for key, parts in self._parts.items():
             try:
-                valid[key] = check_labels(np.concatenate(parts), classes)
+                valid[key] = check_labels(np.concatenate(parts, axis=None if flat else 0), classes)
             except (TypeError, ValueError) as error:
                 errors.append(error)
         if valid:
@@ -65,13 +77,23 @@ class LabelReader:
         return first
 
     def _candidates(self, batch: Any) -> dict[Any, Any]:
+        if callable(self.key):
+            labels = self.key(batch)
+            parts = (
+                batch.items()
+                if isinstance(batch, Mapping)
+                else enumerate(batch if isinstance(batch, tuple | list) else ())
+            )
+            return {next((place for place, part in parts if part is labels), "label_key"): labels}
         if self.key is not None:
             try:
-                return {self.key: batch[self.key] if hasattr(batch, "__getitem__") else getattr(batch, str(self.key))}
+                return {self.key: part_of(batch, self.key)}
             except (LookupError, TypeError, AttributeError) as error:
                 raise ValueError(f"label_key={self.key!r} is not in a batch of {type(batch).__name__}.") from error
         if isinstance(batch, Mapping):
             return {key: batch[key] for key in LABEL_KEYS if key in batch}
+        if named := [field for field in getattr(batch, "_fields", ()) if field.lower() in LABEL_KEYS]:
+            return {field: getattr(batch, field) for field in named}
         if isinstance(batch, tuple | list):
             if len(batch) == 2 and not isinstance(batch[1], Mapping):
                 return {1: batch[1]}
@@ -79,18 +101,32 @@ class LabelReader:
         return {key: getattr(batch, key) for key in LABEL_KEYS if getattr(batch, key, None) is not None}
 
 
+def part_of(batch: Any, key: int | str) -> Any:
+    by_attribute = isinstance(key, str) and (isinstance(batch, tuple | list) or not hasattr(batch, "__getitem__"))
+    return getattr(batch, str(key)) if by_attribute else batch[key]
+
+
 def default_scores(model: nn.Module, batch: Any) -> Any:
     """Call the model on what comes before the labels in a tuple, or on the entries of a dict that it names."""
     if isinstance(batch, Mapping):
         return _call_with_entries(model, {key: value for key, value in batch.items() if key not in LABEL_KEYS})
-    if not isinstance(batch, tuple | list):
+    if not isinstance(batch, SEQUENCES):
         return model(batch)
-    end = next((place for place, part in enumerate(batch) if place and _is_column(part)), max(len(batch) - 1, 1))
+    end = _inputs_in(batch, model)
     if end == 1 and isinstance(batch[0], Mapping):
         return _call_with_entries(model, batch[0], whole_by_default=True)
     if len(batch) > end + 1:
         _check_nothing_is_missed(_parameters(model)[end:], "parts besides the inputs and the labels")
     return model(*batch[:end])
+
+
+def _inputs_in(batch: Any, model: nn.Module) -> int:
+    """Return how many parts come before the labels."""
+    for place, part in enumerate(batch):
+        if place and _is_column(part):
+            return place
+    lacks_labels = isinstance(batch[-1], Tensor) and batch[-1].ndim > 1  # as a mask: leaving it out would go unnoticed
+    return len(batch) if lacks_labels and len(batch) <= len(_parameters(model)) else max(len(batch) - 1, 1)
 
 
 def output_scores(output: Any) -> Any:
@@ -139,4 +175,4 @@ def _check_nothing_is_missed(unfilled: list[inspect.Parameter], spare: str) -> N
 
 
 def _is_column(part: Any) -> bool:
-    return isinstance(part, Tensor | np.ndarray) and part.ndim > 0 and tuple(part.shape[1:]) in ((), (1,))
+    return isinstance(part, (Tensor, np.ndarray)) and part.ndim > 0 and tuple(part.shape[1:]) in ((), (1,))

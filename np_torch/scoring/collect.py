@@ -1,6 +1,6 @@
 """Scores of any model, without a Trainer."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -9,12 +9,12 @@ from torch import Tensor, nn
 from torch.utils.data import DistributedSampler, WeightedRandomSampler
 from tqdm.auto import tqdm
 
-from np_torch.errors import UnsafeSetupError
-from np_torch.modules.scores import as_scores
-from np_torch.scoring.batches import LabelKey, LabelReader, default_scores, output_scores
+from np_torch.errors import UnsafeSetupError, doubt
+from np_torch.modules.scores import as_scores, plain
+from np_torch.scoring.batches import LabelKey, LabelReader
+from np_torch.scoring.copies import StreamRows, describe_copies
 from np_torch.scoring.evaluation import device_of, evaluating, kept_random_state
-
-ScoreFn = Callable[[Any, Any], Any]
+from np_torch.scoring.route import Route, ScoreFn, own_hooks
 
 
 def collect_scores(
@@ -34,15 +34,18 @@ def collect_scores(
         raise TypeError(f"model must be a torch.nn.Module; got {type(model).__name__}.")
     check_draws_each_row_once(loader)
     check_scores_rows_alone(model)
-    device, reader, score = device_of(model), LabelReader(label_key), score_fn or default_scores
+    device, reader, route = device_of(model), LabelReader(label_key), Route(score_fn, own_hooks(model))
+    seen = StreamRows()
     with kept_random_state(device), evaluating(model):
         batches = tqdm(loader, desc="Scoring", unit="batch", leave=False, disable=not progress)
-        scores = score_batches(batches, reader, lambda batch: score(model, _transfer(model, batch, device)))
+        scores = score_batches(seen.tap(batches), reader, lambda batch: route.scores(model, batch))
     if not len(scores):
         return scores.to(device), torch.empty(0, dtype=torch.int64, device=device)
     labels = torch.from_numpy(reader.labels(classes=max(2, scores[0].numel())))
     check_one_score_each(scores, len(labels))
-    rows = _rows_without_padding(loader)
+    rows = rows_without_padding(loader)
+    if problem := describe_copies(seen.keys[:rows], "rows of the loader", "Give the loader one row of each case."):
+        doubt(problem)
     return scores[:rows].to(device), labels[:rows].to(device)
 
 
@@ -51,7 +54,7 @@ def pool_scores(scores: Any, labels: Any, *, group: Any = None) -> tuple[Tensor,
 
     Processes may hold different numbers of rows, or none. Without a process group the rows come back as they are.
     """
-    own = (as_scores(scores).detach().cpu().clone(), torch.as_tensor(labels).cpu().clone())
+    own = (plain(as_scores(scores)).cpu(), plain(torch.as_tensor(labels)).cpu())
     parts: list[Any] = [own]
     if dist.is_available() and dist.is_initialized():
         parts = [None] * dist.get_world_size(group)
@@ -62,13 +65,17 @@ def pool_scores(scores: Any, labels: Any, *, group: Any = None) -> tuple[Tensor,
     return torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
 
 
-def score_batches(batches: Iterable[Any], reader: LabelReader, score: Callable[[Any], Any]) -> Tensor:
+def score_batches(batches: Iterable[Any], reader: LabelReader, score: Callable[[Any], Tensor]) -> Tensor:
     """Concatenate `score(batch)` over the batches, and show each batch to `reader`."""
     parts = []
     for batch in batches:
         reader.add(batch)
         # A copy, since compiled and exported models may reuse their output's memory.
-        parts.append(as_scores(output_scores(score(batch))).detach().clone())
+        parts.append(plain(score(batch)))
+    return join_scores(parts)
+
+
+def join_scores(parts: Sequence[Tensor]) -> Tensor:
     # `squeeze()` in a forward drops the row axis of a batch with one row.
     row_shape = max((part.shape[1:] for part in parts), key=len, default=())
     return torch.cat([part.reshape(-1, *row_shape) for part in parts]) if parts else torch.empty(0)
@@ -99,35 +106,16 @@ def check_draws_each_row_once(loader: Any) -> None:
 
 def check_scores_rows_alone(model: nn.Module) -> None:
     for name, module in model.named_modules():
-        if isinstance(module, nn.modules.batchnorm._BatchNorm) and not module.track_running_stats:
+        if isinstance(module, nn.modules.batchnorm._BatchNorm) and module.running_mean is None:
             raise UnsafeSetupError(
                 f"{name or 'The model'} normalises by the batch even in eval mode, so a row's score depends on its "
                 "neighbours. Use track_running_stats=True, or LayerNorm."
             )
 
 
-def _rows_without_padding(loader: Any) -> int | None:
+def rows_without_padding(loader: Any) -> int | None:
     sampler = sampler_of(loader)
     if not isinstance(sampler, DistributedSampler):
         return None
     dataset: Any = sampler.dataset
     return len(range(sampler.rank, len(dataset), sampler.num_replicas))
-
-
-def _transfer(model: Any, batch: Any, device: torch.device) -> Any:
-    if not hasattr(model, "on_after_batch_transfer"):
-        return _move(batch, device)
-    # A LightningModule may prepare its inputs in these hooks.
-    batch = model.transfer_batch_to_device(model.on_before_batch_transfer(batch, 0), device, 0)
-    return model.on_after_batch_transfer(batch, 0)
-
-
-def _move(batch: Any, device: torch.device) -> Any:
-    if hasattr(batch, "to"):
-        return batch.to(device)
-    if isinstance(batch, Mapping):
-        return {key: _move(value, device) for key, value in batch.items()}
-    if isinstance(batch, tuple | list):
-        parts = [_move(part, device) for part in batch]
-        return type(batch)(*parts) if hasattr(batch, "_fields") else type(batch)(parts)
-    return batch

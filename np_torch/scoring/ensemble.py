@@ -11,7 +11,9 @@ from torch import Tensor, nn
 from np_torch.errors import CheckpointError
 from np_torch.modules.head import NPHead, decide
 from np_torch.modules.storage import FORMAT, Source, check_format, load_checkpoint
-from np_torch.scoring.batches import output_scores
+from np_torch.scoring.certified import certified_scores, route_for
+from np_torch.scoring.predictor import load_weights
+from np_torch.scoring.route import ScoreFn
 from np_torch.statistics.certificate import Certificate
 
 ENSEMBLE_KEY = "np_torch_ensemble"
@@ -23,11 +25,17 @@ Architecture = nn.Module | Callable[[], nn.Module]
 class NPEnsemble(nn.Module):
     """Flags a row when at least half of the `models`, each with its own calibrated head, flag it.
 
-    Train the members with different `NPCallback(seed=...)`. They are put in eval mode, and stay in it.
+    Train the members with different `NPCallback(seed=...)`. They are put in eval mode, and stay in it. Each is
+    scored as by `NPPredictor`, which also describes `score_fn`.
     """
 
-    def __init__(self, models: Sequence[nn.Module], heads: Sequence[NPHead]) -> None:
+    score_fn: ScoreFn | str | None = None  # a pickle of format 1 has none
+
+    def __init__(
+        self, models: Sequence[nn.Module], heads: Sequence[NPHead], *, score_fn: ScoreFn | str | None = None
+    ) -> None:
         super().__init__()
+        self.score_fn = score_fn
         if not len(models) == len(heads) > 0:
             raise ValueError(f"Each model needs one head; got {len(models)} models and {len(heads)} heads.")
         if not all(isinstance(head, NPHead) for head in heads):
@@ -53,6 +61,8 @@ class NPEnsemble(nn.Module):
             threshold=tuple(value for certificate in certificates for value in certificate.thresholds),
             precision=" and ".join(sorted({certificate.precision for certificate in certificates})),
             proved=False,
+            weights=" and ".join(certificate.weights for certificate in certificates if certificate.weights),
+            warnings=tuple(dict.fromkeys(text for certificate in certificates for text in certificate.warnings)),
             margin=max(certificate.margin for certificate in certificates),
             type2_bound=None,
             type2_n=0,
@@ -65,7 +75,7 @@ class NPEnsemble(nn.Module):
     def flags(self, x: Any, **more_inputs: Any) -> Tensor:
         """Return `(N, members)` bools: whether each member puts the row outside the protected class."""
         pairs = zip(self.models, self._heads, strict=True)
-        return torch.cat([head.flags(output_scores(model(x, **more_inputs))) for model, head in pairs], dim=1)
+        return torch.cat([head.flags(self._scores(model, head, x, more_inputs)) for model, head in pairs], dim=1)
 
     def vote_share(self, x: Any, **more_inputs: Any) -> Tensor:
         """Return the share of members that put each row outside the protected class."""
@@ -81,20 +91,26 @@ class NPEnsemble(nn.Module):
         torch.save({ENSEMBLE_KEY: header, "state_dict": self.state_dict()}, path)
 
     @classmethod
-    def load(cls, path: Source, model: Architecture) -> "NPEnsemble":
+    def load(cls, path: Source, model: Architecture, *, score_fn: ScoreFn | str | None = None) -> "NPEnsemble":
         """Read a file that `save` wrote. `model` is a module to copy, or a function that builds one."""
         saved = load_checkpoint(path)
         if ENSEMBLE_KEY not in saved:
             raise CheckpointError(f"{path} was not written by NPEnsemble.save. For checkpoints, use from_checkpoints.")
         check_format(saved[ENSEMBLE_KEY].get("format"), str(path))
         heads = [NPHead(members=members) for members in saved[ENSEMBLE_KEY]["members"]]
-        ensemble = cls([_build(model, saved["state_dict"]) for _ in heads], heads)
+        ensemble = cls([_build(model, saved["state_dict"]) for _ in heads], heads, score_fn=score_fn)
         ensemble.load_state_dict(saved["state_dict"])
         return ensemble
 
     @classmethod
     def from_checkpoints(
-        cls, paths: Sequence[Source], model: Architecture, *, alpha: float | None = None, delta: float | None = None
+        cls,
+        paths: Sequence[Source],
+        model: Architecture,
+        *,
+        alpha: float | None = None,
+        delta: float | None = None,
+        score_fn: ScoreFn | str | None = None,
     ) -> "NPEnsemble":
         """Build the vote from one checkpoint for each member. `model` is as in `load`."""
         if isinstance(paths, str) or not hasattr(paths, "__len__"):
@@ -106,8 +122,15 @@ class NPEnsemble(nn.Module):
             if "state_dict" not in checkpoint:
                 raise CheckpointError(f"{path} holds a head but no weights. Use NPEnsemble(models, heads).")
             models.append(_build(model, checkpoint["state_dict"]))
-            models[-1].load_state_dict(checkpoint["state_dict"])
-        return cls(models, heads)
+            load_weights(models[-1], checkpoint, heads[-1], str(path))
+        return cls(models, heads, score_fn=score_fn)
+
+    def _scores(self, model: nn.Module, head: NPHead, x: Any, more_inputs: dict[str, Any]) -> Tensor:
+        # Without a score_fn the caller gives the model's own arguments, after any hooks.
+        route = route_for(model, head, self.score_fn, hooks=self.score_fn is not None)
+        if more_inputs and route.score_fn is not None:
+            raise TypeError("With a score_fn, give the ensemble one batch and no further inputs.")
+        return certified_scores(model, head, route, x, strict=False, arguments=more_inputs)
 
     @property
     def _heads(self) -> list[NPHead]:

@@ -1,17 +1,38 @@
 """Run a model as in deployment, and leave no trace."""
 
 import random
+from collections import deque
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from itertools import chain
+from contextlib import ExitStack, contextmanager, suppress
+from itertools import chain, islice
+from operator import is_not
+from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
+
+# Larger tensors and containers among a module's attributes are taken for data, which scoring does not write to.
+MOST_KEPT = 2**22
+MOST_SEARCHED = 256
 
 
 def device_of(model: nn.Module) -> torch.device:
-    return next((tensor.device for tensor in chain(model.parameters(), model.buffers())), torch.device("cpu"))
+    for tensor in chain(model.parameters(), model.buffers()):
+        return tensor.device
+    return getattr(model, "device", torch.device("cpu"))
+
+
+def weight_dtype(model: nn.Module) -> torch.dtype:
+    for weight in model.parameters():
+        if weight.is_floating_point():
+            return weight.dtype
+    return torch.float32
+
+
+def is_evaluating(model: nn.Module) -> bool:
+    return not model.training and all(child is None or is_evaluating(child) for child in model._modules.values())
 
 
 @contextmanager
@@ -44,3 +65,44 @@ def evaluating(model: nn.Module) -> Iterator[None]:
             model.train(modes[model])
         for module, training in modes.items():
             module.training = training
+
+
+@contextmanager
+def untouched(model: nn.Module) -> Iterator[None]:
+    """Put back the random state, and the attributes of all submodules: metrics, counters, lists of outputs."""
+    with ExitStack() as stack:
+        stack.enter_context(kept_random_state(device_of(model)))
+        for part in model.modules():
+            _keep(vars(part), stack, depth=3)
+        yield
+
+
+def _keep(value: Any, stack: ExitStack, depth: int) -> None:
+    if isinstance(value, Tensor):
+        if not isinstance(value, nn.Parameter) and not is_lazy(value) and value.numel() <= MOST_KEPT:
+            stack.callback(_put_back, value, value.detach().clone(), _writes(value))
+    elif isinstance(value, dict | list | set | deque) and depth:
+        content = list(value.items() if isinstance(value, dict) else value)
+        stack.callback(_refill, value, content)
+        for part in islice(value.values() if isinstance(value, dict) else value, MOST_SEARCHED):
+            _keep(part, stack, depth - 1)
+
+
+def _writes(tensor: Tensor) -> int:
+    return 0 if tensor.is_inference() else tensor._version
+
+
+def _put_back(tensor: Tensor, content: Tensor, writes: int) -> None:
+    if _writes(tensor) != writes:
+        tensor.data = content if tensor.shape != content.shape else tensor.data.copy_(content)
+
+
+def _refill(container: Any, content: list[Any]) -> None:
+    if isinstance(container, dict):
+        old = dict(content)
+        for key in container.keys() - old.keys():
+            del container[key]
+        container.update({key: part for key, part in old.items() if container.get(key, old) is not part})
+    elif len(container) != len(content) or any(map(is_not, container, content)):
+        container.clear()
+        (container.update if isinstance(container, set) else container.extend)(content)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from np_torch.statistics.ranks import round_up
@@ -35,6 +35,14 @@ class Certificate:
     type2_n: int = 0
     margin: float = 0.0
     """How far beyond the threshold a score must lie, so that rounding cannot carry tied scores across it."""
+    weights: str = ""
+    """A digest of the weights that it belongs to. Like the next two, it is empty after calibrating by hand."""
+    scoring: str = ""
+    """What computed the scores: forward or a score_fn, and the hooks that changed the batch first."""
+    device: str = ""
+    """The kind of device that did."""
+    warnings: tuple[str, ...] = ()
+    """Each `GuaranteeWarning` about this calibration."""
 
     @property
     def thresholds(self) -> tuple[float, ...]:
@@ -52,12 +60,16 @@ class Certificate:
     def to_dict(self) -> dict[str, Any]:
         """Return plain JSON, in which an infinite threshold is the string "inf" or "-inf"."""
         values = [value if math.isfinite(value) else str(value) for value in self.thresholds]
-        return {**asdict(self), "threshold": values if self.members > 1 else values[0]}
+        return {**asdict(self), "threshold": values if self.members > 1 else values[0], "warnings": list(self.warnings)}
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Certificate":
         value = data["threshold"]
-        return cls(**{**data, "threshold": tuple(map(float, value)) if isinstance(value, list) else float(value)})
+        threshold = tuple(map(float, value)) if isinstance(value, list) else float(value)
+        return cls(**{**data, "threshold": threshold, "warnings": tuple(data.get("warnings", ()))})
+
+    def replace(self, **fields: Any) -> "Certificate":
+        return replace(self, **fields)
 
     def __str__(self) -> str:
         protected, other = self.protected_class, 1 - self.protected_class
@@ -98,6 +110,14 @@ class MulticlassCertificate:
     def precision(self) -> str:
         return self.classes[0].precision
 
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self.classes[0].warnings
+
+    def replace(self, **fields: Any) -> "MulticlassCertificate":
+        """Change fields that all classes share."""
+        return replace(self, classes=tuple(certificate.replace(**fields) for certificate in self.classes))
+
     def to_dict(self) -> dict[str, Any]:
         """Return plain JSON."""
         classes = [certificate.to_dict() for certificate in self.classes]
@@ -135,10 +155,14 @@ def _evidence(certificate: Certificate) -> str:
 
 
 def _conditions(certificate: Certificate) -> dict[str, str]:
-    lines = {"Holds for": f"new rows drawn like the held-out ones, scored by these weights in {certificate.precision}"}
+    weights = f"weights {certificate.weights}" if certificate.weights else "these weights"
+    rows = f"new rows drawn like the held-out ones, scored by {weights} in {certificate.precision}"
+    lines = {"Meant for" if certificate.warnings else "Holds for": rows}
+    if certificate.scoring:
+        lines["Scored by"] = f"{certificate.scoring}, on {certificate.device}"
     if certificate.grouped:
         lines["Groups"] = "whole groups were held out; the rate is that of one random row from each new group"
-    return lines
+    return lines | {f"Warning {number}": text for number, text in enumerate(certificate.warnings, 1)}
 
 
 def _render(lines: Mapping[str, str]) -> str:

@@ -1,14 +1,11 @@
 """Select the threshold among held-out scores."""
 
-import inspect
-import traceback
-import warnings
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from np_torch.errors import PowerWarning
+from np_torch.errors import PowerWarning, warn
 
 # About 3e-5 of a typical score in float32: far above the rounding of a deep sum, far below any gap that matters.
 ROUNDING_STEPS = 256
@@ -34,10 +31,10 @@ def select_threshold(scores: NDArray[Any], rank: int, *, from_top: bool, margin:
         problem = f"{tied} of the {len(scores)} held-out scores are tied at the threshold, {threshold:g}."
     else:
         return threshold
-    advice = "The bound holds, but power is lost. Use raw logits, in float32 or better."
+    advice = "Power is lost. Use raw logits, in float32 or better."
     if not margin:
         advice += " If another batch size or runtime may round tied scores differently, calibrate with a margin."
-    warnings.warn(f"{problem} {advice}", PowerWarning, stacklevel=_level_of_caller())
+    warn(f"{problem} {advice}", PowerWarning)
     return threshold
 
 
@@ -59,9 +56,3 @@ def nan_scores(is_nan: NDArray[np.bool_]) -> ValueError:
         f"{int(is_nan.sum())} of the {len(is_nan)} held-out scores are NaN, the first in row {int(is_nan.argmax())}. "
         "Dropping them would bias the threshold: mend the model or its inputs."
     )
-
-
-def _level_of_caller() -> int:
-    """Return the `stacklevel` of the first frame outside np_torch."""
-    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(inspect.currentframe()))
-    return next((level for level, name in enumerate(modules) if not name.startswith("np_torch.")), 1)

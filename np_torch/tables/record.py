@@ -6,9 +6,8 @@ from typing import Any
 
 from np_torch.errors import CheckpointError
 from np_torch.modules.base import Head
-from np_torch.modules.head import NPHead
 from np_torch.modules.multiclass import NPMulticlassHead
-from np_torch.modules.storage import FORMAT, check_format, decode_state, find_record
+from np_torch.modules.storage import FORMAT, check_format
 from np_torch.tables.features import Features
 
 # Lightning keeps a DataModule's hyperparameters in every checkpoint, even one of weights only.
@@ -44,13 +43,6 @@ class TableRecord:
             return cls(**{**fields, "features": Features(**fields["features"])})
         except (KeyError, TypeError) as error:
             raise CheckpointError(f"The table record of {name} is damaged: {error!r}.") from error
-
-
-def read_head(checkpoint: Mapping[str, Any], name: str) -> Head[Any]:
-    """Return the calibrated head of a checkpoint, of whichever kind it is."""
-    record = find_record(checkpoint, name)
-    multiclass = record is not None and "head" in record and decode_state(record["head"])["kind"] != NPHead.kind
-    return (NPMulticlassHead if multiclass else NPHead).from_loaded_checkpoint(checkpoint, name)
 
 
 def score_names(head: Head[Any], names: list[str]) -> list[str]:

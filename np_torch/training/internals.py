@@ -1,16 +1,21 @@
 """Every use of Lightning's private API. The supported range of Lightning is the range this file was tested on."""
 
 import copy
-from collections.abc import Callable, Mapping
+import inspect
+import traceback
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.loggers.logger import DummyLogger
 from lightning.pytorch.strategies.launchers.multiprocessing import _MultiProcessingLauncher
 from lightning.pytorch.trainer.connectors.data_connector import _DataLoaderSource
 from lightning.pytorch.trainer.states import RunningStage
 from lightning.pytorch.utilities import CombinedLoader
-from torch.utils.data import DataLoader
+from lightning_utilities.core.inheritance import get_all_subclasses
+from torch.utils.data import BatchSampler, DataLoader
 
 
 class Patch:
@@ -42,7 +47,20 @@ class _InterceptedSource(_DataLoaderSource):
         self.intercept = intercept
 
     def dataloader(self) -> Any:
-        return self.intercept(super().dataloader())
+        try:
+            return self.intercept(super().dataloader())
+        except BaseException:
+            _restore_loader_classes()
+            raise
+
+
+def _restore_loader_classes() -> None:
+    """Lightning patches these classes around a data hook, and would leave them so after an exception."""
+    for kind in {DataLoader, BatchSampler} | get_all_subclasses(DataLoader) | get_all_subclasses(BatchSampler):
+        for name in ("__setattr__", "__delattr__", "__init__"):
+            if f"__old{name}" in vars(kind):
+                setattr(kind, name, getattr(kind, f"__old{name}"))
+                delattr(kind, f"__old{name}")
 
 
 def intercept_loaders(trainer: Trainer, train: Callable[[Any], Any], validation: Callable[[Any], Any]) -> list[Patch]:
@@ -86,6 +104,8 @@ def copy_loader(loader: DataLoader[Any], attributes: Mapping[str, Any]) -> DataL
     clone = copy.copy(loader)
     state = vars(clone)
     state.update({name: swap(value) for name, value in state.items()}, _iterator=None, **attributes)
+    if "next_iter_state" in state:  # where a StatefulDataLoader is to resume; a Trainer gives that to the copy
+        state.update(next_iter_state=None, _initial_iter_for_state_dict=False)
     # To change the sampler, Lightning calls the constructor again with the arguments it recorded.
     if "__pl_saved_args" in state:
         state["__pl_saved_args"] = tuple(map(swap, state["__pl_saved_args"]))
@@ -95,14 +115,58 @@ def copy_loader(loader: DataLoader[Any], attributes: Mapping[str, Any]) -> DataL
     return clone
 
 
-def prepare_batch(trainer: Trainer, module: LightningModule, batch: Any) -> Any:
-    """Cast and move a batch as validation does. Hooks that augment when `trainer.training` stay off."""
-    stage, trainer.state.stage = trainer.state.stage, RunningStage.VALIDATING
-    try:
-        batch = module._on_before_batch_transfer(trainer.precision_plugin.convert_input(batch))
-        return module._apply_batch_transfer_handler(batch, device=module.device)
-    finally:
-        trainer.state.stage = stage
+def wrap_checkpoints(trainer: Trainer, complete: Callable[[dict[str, Any]], dict[str, Any]]) -> None:
+    """Pass each checkpoint through `complete`, in place of any earlier one.
+
+    No hook would do: weight averaging replaces the weights after ours, and weights-only files skip them all.
+    """
+    connector = trainer._checkpoint_connector
+    vars(connector)["dump_checkpoint"] = partial(_dump_through, complete, connector)
+
+
+def checkpoint_wrapper(trainer: Trainer) -> Any:
+    dump = vars(trainer._checkpoint_connector).get("dump_checkpoint")
+    return dump.args[0] if getattr(dump, "func", None) is _dump_through else None  # type: ignore[union-attr]
+
+
+def _dump_through(complete: Callable[[Any], Any], connector: Any, *args: Any, **kwargs: Any) -> Any:
+    return complete(type(connector).dump_checkpoint(connector, *args, **kwargs))
+
+
+def hook_owner(trainer: Trainer, name: str) -> Any:
+    """Return the DataModule or LightningModule whose batch transfer hook the Trainer calls."""
+    selector = trainer._data_connector._datahook_selector
+    return trainer.lightning_module if selector is None else selector.get_instance(name)
+
+
+@contextmanager
+def unlogged(module: LightningModule) -> Iterator[None]:
+    """Drop all that `module` logs or prints. Held-out rows must not reach a monitored metric."""
+    with ExitStack() as stack:
+        for name in ("log", "log_dict", "print"):
+            stack.callback(Patch(module, name, lambda *args, **kwargs: None).undo)
+        if (trainer := module._trainer) is not None and trainer.loggers:
+            stack.callback(Patch(trainer, "_loggers", [DummyLogger()]).undo)
+        yield
+
+
+@contextmanager
+def validating_unlogged(module: LightningModule) -> Iterator[None]:
+    """Do as `unlogged`, and keep off the hooks that augment when `trainer.training`."""
+    with ExitStack() as stack:
+        stack.enter_context(unlogged(module))
+        if module._trainer is not None:
+            stack.callback(Patch(module._trainer.state, "stage", RunningStage.VALIDATING).undo)
+        yield
+
+
+def log_unless_taken(module: LightningModule, figures: Mapping[str, float]) -> None:
+    """Add to the results of a test run, apart from names that the module may log itself."""
+    results: Any = module.trainer._results or {}
+    taken = {metric.meta.name for metric in results.values()}
+    for name, value in figures.items():
+        if name not in taken:
+            module.log(name, value, sync_dist=module.trainer.world_size > 1, add_dataloader_idx=False)
 
 
 def is_attached(module: LightningModule, trainer: Trainer) -> bool:
@@ -118,3 +182,20 @@ def returns_to_parent(trainer: Trainer) -> bool:
 def send_to_parent(trainer: Trainer, parcel: object) -> None:
     """Have `parcel` unpickled in the parent. Of the Trainer, only its `state` travels back."""
     vars(trainer.state)["np_torch_parcel"] = parcel
+
+
+def launching_trainer() -> Trainer | None:
+    """Return the Trainer that is collecting the results of its processes. Lightning tells a parcel nothing."""
+    for frame, _ in traceback.walk_stack(inspect.currentframe()):
+        if frame.f_code is _MultiProcessingLauncher.launch.__code__:
+            trainer: Trainer | None = frame.f_locals["trainer"]
+            return trainer
+    return None
+
+
+def all_callbacks(trainer: Trainer) -> list[Any]:
+    """Return the callbacks, with those of `configure_callbacks`, which the parent of spawned processes lacks."""
+    if not any(hasattr(callback, "_attachment") for callback in getattr(trainer, "callbacks", [])):
+        trainer.lightning_module.trainer = trainer
+        trainer._callback_connector._attach_model_callbacks()
+    return list(getattr(trainer, "callbacks", []))

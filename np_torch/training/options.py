@@ -1,14 +1,15 @@
 """The callback's options, some of which may name an attribute of the DataModule or LightningModule."""
 
 import inspect
+from collections.abc import Hashable
 from dataclasses import dataclass
 from operator import attrgetter
 from typing import Any
 
 from lightning.pytorch import Trainer
 
-from np_torch.scoring.batches import LabelKey, default_scores
-from np_torch.scoring.collect import ScoreFn
+from np_torch.scoring.batches import LabelKey, part_of
+from np_torch.scoring.route import ScoreFn
 from np_torch.statistics.sizes import Holdout
 
 
@@ -29,6 +30,8 @@ class Options:
     def __post_init__(self) -> None:
         if not (self.score_fn is None or isinstance(self.score_fn, str) or callable(self.score_fn)):
             raise TypeError(f"score_fn must be a function or the name of a method; got {self.score_fn!r}.")
+        if not (self.label_key is None or isinstance(self.label_key, Hashable)):
+            raise TypeError(f"label_key must be a place, a key or a function; got {self.label_key!r}.")
         unused = [name for name in ("labels", "groups", "eval_dataset") if getattr(self, name) is not None]
         unused += ["holdout"] * (self.holdout != "auto")
         if self.calibration_loader is not None and unused:
@@ -44,13 +47,40 @@ class Options:
             value = _look_up(option, value, trainer)
         return value() if inspect.isroutine(value) else value
 
-    def resolve_score_fn(self, trainer: Trainer) -> ScoreFn:
+    def resolve_score_fn(self, trainer: Trainer) -> ScoreFn | str | None:
+        """Return it as a `Route` takes it, where a name is that of the module's own method."""
         if not isinstance(self.score_fn, str):
-            return self.score_fn or default_scores
+            return self.score_fn
         method = _look_up("score_fn", self.score_fn, trainer)
         if not callable(method):
             raise TypeError(f"score_fn={self.score_fn!r} must name a method; it names a {type(method).__name__}.")
+        if method == getattr(trainer.lightning_module, self.score_fn, None):
+            return self.score_fn
         return lambda model, batch: method(batch)
+
+    def name_score_fn(self, resolved: ScoreFn | str | None) -> str | None:
+        """Return its name for an `Origin`."""
+        if resolved is None or isinstance(resolved, str):
+            return resolved and f".{resolved}"
+        given = self.score_fn
+        return given if isinstance(given, str) else str(getattr(given, "__name__", type(given).__name__))
+
+    def resolve_label_key(self, trainer: Trainer) -> LabelKey:
+        """A name that the batches lack may be that of a method which gives their labels."""
+        key = self.label_key
+        owners = (getattr(trainer, "datamodule", None), trainer.lightning_module)
+        methods = [getattr(owner, key, None) for owner in owners] if isinstance(key, str) else []
+        method = next(filter(inspect.ismethod, methods), None)
+        if method is None or not isinstance(key, str):
+            return key
+
+        def labels_of(batch: Any) -> Any:
+            try:
+                return part_of(batch, key)
+            except (LookupError, TypeError, AttributeError):
+                return method(batch)
+
+        return labels_of
 
 
 def _look_up(option: str, name: str, trainer: Trainer) -> Any:

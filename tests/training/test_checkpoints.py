@@ -11,7 +11,7 @@ from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint, Stochast
 from scipy import stats
 from torch.optim.swa_utils import get_ema_avg_fn
 
-from np_torch import NotCalibratedError, NPCallback, NPHead, NPMulticlassHead, np_roc
+from np_torch import GuaranteeWarning, NotCalibratedError, NPCallback, NPHead, NPMulticlassHead, np_roc
 from tests.training.kit import (
     Net,
     ValidatedNet,
@@ -105,7 +105,10 @@ def test_the_callback_replaces_the_heads_settings_and_prints_the_certificate(cap
     model = Net(NPHead(alpha=0.2, delta=0.1))
     make_trainer(NPCallback(alpha=0.1, protected_class=1)).fit(model, make_loader(*make_data()))
     assert (model.head.alpha, model.head.delta, model.head.protected_class) == (0.1, 0.1, 1)
-    assert capsys.readouterr().out == f"{model.head.certificate}\n"
+    assert (
+        capsys.readouterr().out
+        == f"NPCallback holds out {model.head.certificate.n} of the 150 rows of class 1.\n{model.head.certificate}\n"
+    )
 
 
 def test_there_is_no_threshold_to_validate_with():
@@ -129,7 +132,8 @@ def test_weights_replaced_after_fit():
     model.load_state_dict(Net(seed=1).state_dict())
     with pytest.raises(NotCalibratedError, match="weights have changed"):
         callback.head(x[:, 0])
-    trainer.save_checkpoint("replaced.ckpt")
+    with pytest.warns(GuaranteeWarning, match="changed after the fit"):
+        trainer.save_checkpoint("replaced.ckpt")
     assert_checkpoint_fresh("replaced.ckpt", x[callback.holdout_indices[0]])
     model.load_state_dict(Net(seed=2).state_dict())
     trainer.test(model, make_loader(x, y), verbose=False)

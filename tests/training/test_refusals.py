@@ -56,7 +56,8 @@ class Stream(IterableDataset):
 
 
 class OwnSampler(RandomSampler):
-    pass
+    def __iter__(self):
+        return reversed(list(super().__iter__()))
 
 
 class OwnBatches(DataLoader):

@@ -26,8 +26,9 @@ CONTRADICTED = 3
 def main(argv: list[str]) -> None:
     args = _parser().parse_args(argv)
 
+    from np_torch.modules.kinds import read_head
     from np_torch.modules.storage import load_checkpoint
-    from np_torch.tables.record import TableRecord, read_head, score_names  # only now, so that --help needs no torch
+    from np_torch.tables.record import TableRecord, score_names  # only now, so that --help needs no torch
 
     checkpoint = load_checkpoint(args.head, skip_objects=True)
     head, record = read_head(checkpoint, args.head), TableRecord.from_checkpoint(checkpoint, args.head)

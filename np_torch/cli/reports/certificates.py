@@ -19,7 +19,9 @@ def describe_certificate(certificate: Certificate | MulticlassCertificate, names
         lines, first = _multiclass_lines(certificate, names), certificate.classes[0]
     if first.grouped:
         lines.append("Whole groups were held out: the rate is that of one random row from each new group.")
-    lines.append("It holds for new rows drawn like the held-out ones, if the model never learned from those.")
+    verb = "is meant" if first.warnings else "holds"
+    lines.append(f"It {verb} for new rows drawn like the held-out ones, if the model never learned from those.")
+    lines += [f"Warning: {text}" for text in first.warnings]
     return "\n  ".join(["Guarantee" if certificate.proved else "Guarantee (not proved for the vote)", *lines])
 
 

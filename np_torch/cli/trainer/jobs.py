@@ -14,16 +14,18 @@ from np_torch.cli.output import json_text
 from np_torch.cli.reports.certificates import describe_audit, describe_certificate
 from np_torch.cli.trainer import results
 from np_torch.cli.trainer.predictions import Predictions, TableFeed, check_predictions_path, table_writer
-from np_torch.cli.trainer.scoring import ScoreCollector, replaced_step, score_batch
+from np_torch.cli.trainer.scoring import ScoreCollector, replaced_step
 from np_torch.cli.trainer.table_data import TableData
 from np_torch.errors import TooFewRowsError
 from np_torch.modules.base import Head
 from np_torch.modules.head import NPHead
+from np_torch.modules.kinds import read_head
 from np_torch.modules.storage import load_checkpoint
+from np_torch.scoring.certified import with_row_axis
 from np_torch.tables.parts import TEST, TRAIN, VALIDATION
-from np_torch.tables.record import read_head
 from np_torch.tables.remarks import note
 from np_torch.training.callback.callback import NPCallback
+from np_torch.training.callback.reporting import LoopScores
 from np_torch.training.classifier.classifier import NPClassifier
 
 
@@ -90,10 +92,13 @@ class Job:
             return
         check_predictions_path(output, [str(feed.options.source)] if feed else [])
         with table_writer(output, progress=progress and feed is not None) as write:
-            predictions = Predictions(head, self._names(head), write)
+            predictions, loop = (
+                Predictions(head, self._names(head), write),
+                LoopScores(trainer, self.callback.options, head),
+            )
 
             def step(batch: Any) -> None:
-                scores = score_batch(trainer, self.callback.options, head, batch)
+                scores = head.shape_scores(with_row_axis(loop.score(batch), head))
                 predictions.add(scores, feed.copied.popleft() if feed else [])
 
             with replaced_step(self.arguments["model"], "predict_step", step):
@@ -106,14 +111,12 @@ class Job:
 
     def _score(self, trainer: Trainer, command: str, head: Head[Any], arguments: dict[str, Any]) -> tuple[Tensor, Any]:
         """Run the Trainer's test or validation loop, and return the scores and labels that pass through it."""
-        collector = ScoreCollector(self.callback.options, head)
+        collector = ScoreCollector(trainer, self.callback.options, head)
         trainer.callbacks.append(collector)  # type: ignore[attr-defined]
         model, step = arguments["model"], "test_step" if command == "test" else "validation_step"
         with nullcontext() if is_overridden(step, model) else replaced_step(model, step, lambda batch: None):
             getattr(trainer, command)(**arguments, verbose=type(model) is not NPClassifier)
-        if not collector.parts:
-            raise ValueError(f"The data has no rows to {command} on.")
-        return collector.result()
+        return collector.result(command)
 
     def _describe_errors(self, head: Head[Any], scores: Tensor, labels: Any, rows: str) -> str:
         if not np.isin(labels, list(head.bounds)).any():

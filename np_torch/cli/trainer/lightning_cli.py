@@ -25,9 +25,10 @@ from np_torch.cli.trainer.options import CallbackOptions, TableOptions
 from np_torch.cli.trainer.predictions import TableFeed
 from np_torch.cli.trainer.progress import FitProgress
 from np_torch.cli.trainer.table_data import TableData, complete_options
+from np_torch.modules.kinds import read_head
 from np_torch.modules.tabular import TabularNetwork
 from np_torch.tables.parts import TRAIN, VALIDATION
-from np_torch.tables.record import TableRecord, read_head
+from np_torch.tables.record import TableRecord
 from np_torch.tables.remarks import warn
 from np_torch.training.callback.callback import NPCallback
 from np_torch.training.callback.refusals import find_head
@@ -257,7 +258,7 @@ class NPLightningCLI(LightningCLI):
             if arguments.get("groups") not in (None, "groups"):
                 raise ValueError("With a table, name the column of groups with --data.group.")
             arguments["groups"] = "groups"
-        return kind(**{**arguments, "verbose": False})
+        return kind(**{**arguments, "verbose": False, "test_report": False})
 
     def _check_precision(self, record: TableRecord) -> None:
         precision = self.flags.trainer.precision

@@ -1,258 +1,159 @@
-"""Ties a callback's head and split to the Trainer that is running, from `setup` to `teardown` and beyond."""
+"""Tie a callback to the Trainer that is running, and keep its head on the calibration of the module's weights."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 
-from np_torch.errors import NotCalibratedError, UnsafeSetupError
 from np_torch.modules.base import Head
 from np_torch.modules.head import NPHead
-from np_torch.modules.multiclass import NPMulticlassHead
+from np_torch.modules.kinds import kind_of
 from np_torch.modules.storage import find_record
+from np_torch.scoring.certified import changed_weights
+from np_torch.scoring.weights import Difference, compare_weights
 from np_torch.training import internals
 from np_torch.training.callback.calibrator import Calibrator
-from np_torch.training.callback.fitting import SPLIT_ATTRIBUTE, Fit
-from np_torch.training.callback.refusals import find_head
-from np_torch.training.callback.restoring import reconcile, stored_split
-from np_torch.training.callback.scoring_pass import weights_digest
-from np_torch.training.callback.seal import Seal
-from np_torch.training.callback.spawn import Mailbox
-from np_torch.training.internals import Patch, wrap_method
+from np_torch.training.callback.fitting import Fit
+from np_torch.training.callback.refusals import find_head, trained_on_all_rows
+from np_torch.training.callback.restoring import head_after_loading
 from np_torch.training.options import Options
-from np_torch.training.rows.calibration_rows import StoredSplit
+from np_torch.training.rows.split import StoredSplit, own_split, remember
 
-DURING_FIT = (
-    "There is no threshold during fit, since held-out rows must not steer it: validate on scores, as with NPPower."
+STALE = (
+    "The model's weights have changed since calibration. Pass their checkpoint as ckpt_path, to a Trainer without "
+    "WeightAveraging: that callback loads the raw weights over the averaged ones."
 )
-INTERRUPTED = "The fit was interrupted. Save a checkpoint with this Trainer, or resume one."
 
 
 class Attachment:
-    """Three methods of the strategy are wrapped, since no hook comes at the right moment:
-
-    - `save_checkpoint` sees the weights that are really written, after weight averaging and for weights-only files.
-    - `load_model_state_dict` sees every load, also of files without callback states.
-    - `teardown` comes after all `on_train_end` hooks and before the move to the CPU.
-    """
-
     def __init__(self, options: Options, callback: Callback) -> None:
         self.options, self.callback = options, callback
+        self.head: Head[Any] = NPHead(**options.head_changes)
+        """The module's head, if it holds one, and else one of our own."""
+        self.calibrator: Calibrator | None = None
         self.fit: Fit | None = None
-        self._own_head = NPHead(**options.head_changes)
-        self._head: Head[Any] = self._own_head
-        self._split: StoredSplit | None = None
-        self._seal: Seal | None = None
-        self._mailbox = Mailbox()
-        self._calibrator: Calibrator | None = None
-        self._patches: list[Patch] = []
-        self._saver: Patch | None = None
-        self._found_head: Head[Any] | None = None
-        self._finished = False
-
-    @property
-    def head(self) -> Head[Any]:
-        self._collect_mail()
-        return self._head
+        self._split: StoredSplit | None = None  # of a copy, which has no calibrator
+        self._patches: list[internals.Patch] = []
 
     @property
     def split(self) -> StoredSplit | None:
-        self._collect_mail()
-        return (self._calibrator and self._calibrator.split) or self._split
+        return self._split if self.calibrator is None else self.calibrator.split
 
-    def current_head(self) -> Head[Any]:
-        head = self.head
-        if self._seal is not None and self._seal.is_visibly_broken(head):
-            raise NotCalibratedError(
-                "The model's weights have changed since calibration, so the threshold no longer belongs to them. "
-                "If they came from a checkpoint, use NPHead.from_checkpoint on the same file. "
-                "Scoring without model.eval() changes them too, through BatchNorm."
-            )
-        return head
+    def attach(self, trainer: Trainer, module: LightningModule, *, fitting: bool = False) -> Calibrator:
+        """Have the Trainer's checkpoints calibrated from now on."""
+        previous, split = self.calibrator, self.split
+        if previous is not None and previous.module is not module:
+            self.head = self._own_head()  # the old one stays with whoever kept it beside the old model
+            previous, split = None, None if fitting else split
+        self.calibrator = calibrator = Calibrator(self.options, trainer, module, self.head)
+        calibrator.split = own_split(module) or split
+        # `configure_callbacks` makes a new callback for each stage, which takes over from the Trainer's last.
+        saver = internals.checkpoint_wrapper(trainer)
+        earlier = previous or (saver.calibrator if isinstance(saver, _Saver) else None)
+        if earlier is not None and earlier.module is module and not fitting:
+            calibrator.continue_from(earlier)
+        internals.wrap_checkpoints(trainer, _Saver(calibrator, self.callback))
+        return calibrator
 
     def begin(self, trainer: Trainer, module: LightningModule, *, fitting: bool) -> None:
-        split, previous = self.split, self._calibrator
-        own_split = getattr(module, SPLIT_ATTRIBUTE, None)
-        if fitting and trainer.global_step > 0 and not (split or own_split) and self.options.calibration_loader is None:
-            raise _trained_on_all_rows("This Trainer has already trained")
-        if previous is not None and previous.module is not module:
-            self._renew_own_head()
-            previous, split = None, None if fitting else split
-        self._split = own_split or split
-
-        self._calibrator = calibrator = Calibrator(self.options, trainer, module, self._own_head)
-        calibrator.split, self._found_head, self._finished = self._split, None, False
-        # `configure_callbacks` makes a new callback for each stage, which takes over the calibration.
-        saver = _Saver.of(trainer)
-        earlier = previous or (saver.calibrator if saver else None)
-        if earlier is not None and earlier.module is module and not fitting:
-            calibrator.continue_from(earlier, with_rows=earlier is previous)
-        if self._saver is not None and self._saver.owner is trainer.strategy:
-            self._saver.undo()
-        self._saver = wrap_method(trainer.strategy, "save_checkpoint", _Saver(calibrator, self.callback))
-        self._patches = [wrap_method(trainer.strategy, "load_model_state_dict", self._load)]
+        calibrator = self.attach(trainer, module, fitting=fitting)
+        self._patches = [internals.wrap_method(trainer.strategy, "load_model_state_dict", self._load)]
         if fitting:
-            self.fit = Fit(calibrator)
-            self._patches += internals.intercept_loaders(trainer, self._filter_training, self.fit.check_validation)
-            self._patches.append(wrap_method(trainer.strategy, "teardown", self._finish_before))
+            if trainer.global_step > 0 and calibrator.split is None and self.options.calibration_loader is None:
+                raise trained_on_all_rows("This Trainer has already trained")
+            self.fit = Fit(calibrator, self.locate_head)
+            self._patches += self.fit.intercept()
 
-    def withdraw_threshold(self) -> None:
-        head = self._find_head()
-        head.copy_from(self._active().template)
-        head.reset(DURING_FIT)
-
-    def start_training(self) -> None:
-        assert self.fit is not None
-        self.withdraw_threshold()  # again: the learning-rate finder loads a checkpoint after on_fit_start
-        self.fit.start()
-
-    def start_evaluation(self) -> Head[Any]:
-        head, calibrator = self._find_head(), self._active()
-        if self._is_stale():
-            calibrator.rows = None  # whatever changed the weights may have trained on them
-            head.reset("The model's weights have changed since calibration. Pass their checkpoint as ckpt_path.")
-        known = head if head.is_calibrated else calibrator.recall()
-        if known is not None:
-            self._adopt(known.reranked(**head.changes(**self.options.head_changes)))
-        return head
-
-    def ensure_next_save(self, trainer: Trainer, module: LightningModule) -> None:
-        """Wrap one save where no wrapper is in place: after an exception, and in the parent of spawned processes."""
-        saver = _Saver.of(trainer)
-        if saver is not None and saver.callback is self.callback:
-            return
-        split, calibrator = self.split, self._calibrator
-        if calibrator is None or calibrator.trainer is not trainer:
-            calibrator = Calibrator(self.options, trainer, module, self.head)
-            calibrator.split = split
-            if self._seal is not None and self._head.is_calibrated:
-                calibrator.remember(self._head, self._seal.weights)
-
-        def save_once(write: Callable[..., None], *args: Any, **kwargs: Any) -> None:
-            patch.undo()
-            calibrator.save(write, *args, **kwargs)
-
-        patch = wrap_method(trainer.strategy, "save_checkpoint", save_once)
-
-    def end(self) -> bool:
-        """Leave only the checkpoint wrapper in place. Return whether a fit ran to its end."""
-        if self.fit is not None and self._finished:
-            trainer, calibrator = self.fit.trainer, self.fit.calibrator
-            # An `on_fit_end` hook may have loaded other weights.
-            if trainer.strategy.reduce_boolean_decision(self._is_stale(), all=False):
-                self._adopt(self.fit.finish())
-            if internals.returns_to_parent(trainer):
-                contents = {"record": calibrator.record(self._head), "kind": self._head.kind}
-                parcel = self._mailbox.parcel({**contents, "digest": weights_digest(calibrator.module)})
-                internals.send_to_parent(trainer, parcel)
-        self._release()
-        return self._finished
-
-    def abort(self) -> None:
-        if self.fit is not None and not self._finished and self._head.failure == DURING_FIT:
-            self._head.reset(INTERRUPTED)
-        self._release()
-        if self._saver is not None:
-            self._saver.undo()
-
-    def __getstate__(self) -> dict[str, Any]:
-        # A copy takes the head and the split along, but is tied to no Trainer.
-        split = self.split
-        return {**vars(self), "_split": split, "fit": None, "_calibrator": None, "_patches": [], "_saver": None}
-
-    def _active(self) -> Calibrator:
-        assert self._calibrator is not None
-        return self._calibrator
-
-    def _owns_head(self) -> bool:
-        return self._head is self._own_head
-
-    def _renew_own_head(self) -> None:
-        """Leave the old head to whoever kept it beside the old model."""
-        old, self._own_head = self._own_head, self._own_head.blank()
-        self._own_head.copy_from(old)
-        if self._head is old:
-            self._head = self._own_head
-
-    def _find_head(self) -> Head[Any]:
-        # Not in `begin`: the module may build its head in its own `setup`, which comes later.
-        calibrator = self._active()
-        head = find_head(calibrator.module) or self._own_head
-        if head is not self._found_head:
-            self._head = self._found_head = head
-            calibrator.template = head.blank(**head.changes(**self.options.head_changes))
-            if self.options.band_holdout and not isinstance(head, NPHead):
-                raise ValueError("band_holdout is for two classes; leave it out with an NPMulticlassHead.")
-            if self.fit is not None:
-                self.fit.reopen()
-        return head
-
-    def _filter_training(self, loaders: Any) -> Any:
-        assert self.fit is not None
-        self._find_head()
-        return self.fit.filter_training(loaders)
-
-    def _load(self, load: Callable[..., None], checkpoint: Mapping[str, Any], *args: Any, **kwargs: Any) -> None:
-        head, calibrator, fitting = self._find_head(), self._active(), self.fit is not None
-        record = find_record(checkpoint, "The checkpoint")
-        split = stored_split(record)
-        if fitting and split is None and self.options.calibration_loader is None and checkpoint.get("global_step"):
-            raise _trained_on_all_rows("The checkpoint was trained")
-        built = {} if self._owns_head() else head.settings
-        load(checkpoint, *args, **kwargs)
-        if record is not None:
-            saved = type(head).from_record(record, "the checkpoint")
-        elif self._owns_head():
-            saved = calibrator.template.blank()
-            saved.reset("The checkpoint that was loaded was saved without NPCallback.")
-        else:
-            saved = head
-        head.copy_from(reconcile(saved, head.changes(**self.options.head_changes), built, fitting=fitting))
-        calibrator.template, self._seal = head.blank(), None  # sealed once the Trainer has cast the weights
-        if self.fit is None and not (split and split.same_as(calibrator.split)):
-            calibrator.rows = None  # another run's weights may have trained on this run's held-out rows
-        if self.fit is not None and split is not None:
-            self.fit.reopen(unless=split)
-        if self.fit is None or split is not None:
-            self._split = calibrator.split = split
-            setattr(calibrator.module, SPLIT_ATTRIBUTE, split)
-
-    def _finish_before(self, teardown: Callable[[], None]) -> None:
-        assert self.fit is not None
-        self._adopt(self.fit.finish())
-        self._finished = True
-        teardown()
-
-    def _adopt(self, head: Head[Any]) -> None:
-        self._head.copy_from(head)
-        self._seal = None
-        if head.is_calibrated:
-            calibrator = self._active()
-            self._seal = Seal(head, weights_digest(calibrator.module), calibrator.module)
-            calibrator.remember(head, self._seal.weights)
-
-    def _is_stale(self) -> bool:
-        return self._seal is not None and self._seal.is_broken_by(self._head, self._active().module)
-
-    def _release(self) -> None:
+    def end(self) -> None:
+        """Leave only the checkpoint wrapper in place."""
         while self._patches:
             self._patches.pop().undo()
         self.fit = None
 
-    def _collect_mail(self) -> None:
-        mail = self._mailbox.take()
-        if mail is None:
-            return
-        self._calibrator = None
-        kind = NPHead if mail["kind"] == NPHead.kind else NPMulticlassHead
-        head: Head[Any] = kind.from_record(mail["record"], "the result of the training processes")
-        if isinstance(head, NPHead):
-            if self._own_head.is_calibrated:
-                self._renew_own_head()
-            self._own_head.copy_from(head)
-            head = self._own_head
-        self._head, self._split = head, stored_split(mail["record"])
-        self._seal = Seal(head, mail["digest"]) if head.is_calibrated else None
+    def locate_head(self) -> Head[Any]:
+        # Not once and for all: the module may build its head in its own `setup`, which comes after ours.
+        calibrator = self._active()
+        self.head = calibrator.head = find_head(calibrator.module) or self.head
+        return self.head
+
+    def checked_head(self) -> Head[Any]:
+        """Return the head. If the module's weights have changed, give it their calibration, or raise."""
+        difference = self._difference(afresh=False)
+        if difference.new:  # not if tensors are only absent, as in the parent of processes that built them in `setup`
+            known = self._active().find()
+            if known is None:
+                raise changed_weights(difference)
+            self.head.copy_from(known)
+        return self.head
+
+    def refresh(self, *, afresh: bool = True) -> Head[Any]:
+        """Give the head the calibration of the module's weights, at the callback's α and δ, or else none."""
+        head, calibrator = self.locate_head(), self._active()
+        if head.is_calibrated and not self._difference(afresh=afresh):
+            calibrator.remember(head)
+        known = calibrator.find(afresh=False)
+        if known is None and head.is_calibrated:
+            # A callback may load other weights of the same checkpoint, which kept out the same rows.
+            from_this_fit = calibrator.scorer is not None and calibrator.trainer.ckpt_path is not None
+            known = calibrator.calibrate(vouched=True) if from_this_fit else calibrator.failed(STALE)
+        if known is not None:
+            head.copy_from(known.reranked(**head.changes(**self.options.head_changes)))
+        return head
+
+    def receive(self, trainer: Trainer, record: Mapping[str, Any]) -> None:
+        """Take the result of a fit in spawned processes, in their parent."""
+        calibrator = self.attach(trainer, trainer.lightning_module, fitting=True)
+        result = kind_of(record).from_record(record, "the result of the training processes")
+        self.head = calibrator.head = find_head(calibrator.module) or result.blank()
+        self.head.copy_from(result)
+        calibrator.split = StoredSplit.from_record(record)
+        remember(calibrator.module, calibrator.split, result.origin.weights if result.origin else "")
+        if result.is_calibrated:
+            calibrator.remember(result)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A copy takes the head and the split along, but is tied to no Trainer.
+        return {**vars(self), "_split": self.split, "fit": None, "calibrator": None, "_patches": []}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        kept = {name: state[name] for name in ("options", "callback", "_split")}
+        vars(self).update(kept, head=state.get("head", state.get("_head")), calibrator=None, fit=None, _patches=[])
+
+    def _active(self) -> Calibrator:
+        assert self.calibrator is not None
+        return self.calibrator
+
+    def _own_head(self) -> Head[Any]:
+        head: Head[Any] = NPHead(**self.options.head_changes)
+        if self.head is not find_head(self._active().module):
+            head = self.head.blank()
+            head.copy_from(self.head)
+        return head
+
+    def _difference(self, *, afresh: bool) -> Difference:
+        origin, calibrator = self.head.origin, self.calibrator
+        if origin is None or calibrator is None:
+            return Difference()
+        return compare_weights(origin.weights, calibrator.module, wait=True, afresh=afresh)
+
+    def _load(self, load: Callable[..., None], checkpoint: Mapping[str, Any], *args: Any, **kwargs: Any) -> None:
+        """Wraps the strategy's method, which sees every load, also of files without callback states."""
+        head, calibrator, fit = self.locate_head(), self._active(), self.fit
+        split = StoredSplit.from_record(find_record(checkpoint, "The checkpoint"))
+        if fit and split is None and self.options.calibration_loader is None and checkpoint.get("global_step"):
+            raise trained_on_all_rows("The checkpoint was trained")
+        head.copy_from(
+            head_after_loading(calibrator, checkpoint, lambda: load(checkpoint, *args, **kwargs), fitting=bool(fit))
+        )
+        if head.is_calibrated:
+            calibrator.remember(head)  # now, so that a file without a digest names the weights that it brought
+        if fit is None and not (split and split.same_as(calibrator.split)):
+            calibrator.scorer = None  # another run's weights may have trained on this run's held-out rows
+        if fit is not None and split is not None:
+            fit.reopen(unless=split)
+        if fit is None or split is not None:
+            calibrator.split = split
+            remember(calibrator.module, split)
 
 
 class _Saver:
@@ -261,20 +162,6 @@ class _Saver:
     def __init__(self, calibrator: Calibrator, callback: Callback) -> None:
         self.calibrator, self.callback = calibrator, callback
 
-    @classmethod
-    def of(cls, trainer: Trainer) -> "_Saver | None":
-        wrapper = getattr(trainer.strategy.save_checkpoint, "func", None)
-        return wrapper if isinstance(wrapper, cls) else None
-
-    def __call__(self, write: Callable[..., None], *args: Any, **kwargs: Any) -> None:
-        if self.callback in getattr(self.calibrator.trainer, "callbacks", []):
-            self.calibrator.save(write, *args, **kwargs)
-        else:
-            write(*args, **kwargs)
-
-
-def _trained_on_all_rows(who: str) -> Exception:
-    return UnsafeSetupError(
-        f"{who} with no rows held out, so none of the training rows is fit for calibration. "
-        "Train from the start with NPCallback, or pass other rows as calibration_loader."
-    )
+    def __call__(self, checkpoint: dict[str, Any]) -> dict[str, Any]:
+        is_in_use = self.callback in getattr(self.calibrator.trainer, "callbacks", [])
+        return self.calibrator.complete(checkpoint) if is_in_use else checkpoint

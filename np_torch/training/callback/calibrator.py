@@ -1,145 +1,149 @@
-"""Calibrate whichever weights are saved or kept."""
+"""Answer one question for a module: is there a calibration for these weights? Make one where rows are held out."""
 
 import copy
+import sys
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from itertools import islice
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 
-from np_torch.errors import PowerWarning, UnsafeSetupError
+from np_torch.errors import GuaranteeWarning, PowerWarning, UnsafeSetupError, warn
 from np_torch.modules.base import Head
-from np_torch.modules.storage import RECORD_KEY, Evidence, make_record
-from np_torch.scoring.batches import LabelReader
-from np_torch.scoring.collect import check_one_score_each, check_scores_rows_alone
-from np_torch.training.callback.scoring_pass import borrowed_weights, head_keys, score_rows, weights_digest
+from np_torch.modules.origin import Origin
+from np_torch.modules.storage import RECORD_KEY, make_record
+from np_torch.scoring.weights import compare_weights, head_keys, name_weights
+from np_torch.training.callback.scorer import Scorer
+from np_torch.training.callback.scoring_pass import TrainerRoute, borrowed_weights
+from np_torch.training.callback.trial import describe
 from np_torch.training.internals import is_attached
 from np_torch.training.options import Options
-from np_torch.training.rows.calibration_rows import CalibrationRows, StoredSplit
+from np_torch.training.rows.split import StoredSplit
+
+REMEMBERED = 4  # calibrations: enough for the best, the last, the averaged and the loaded weights
+UNSEEN_CHANGE = (
+    "These weights were changed after the fit, outside its Trainer. If that trained them on the held-out rows, the "
+    "guarantee is void. Continue training with trainer.fit, or calibrate on new rows with collect_scores."
+)
 
 
 class Calibrator:
-    """Belongs to one Trainer and one module, and outlives their fit, so that later checkpoints are right too."""
+    """Belongs to one Trainer and one module. Each calibration that it knows names its own weights."""
 
     def __init__(self, options: Options, trainer: Trainer, module: LightningModule, head: Head[Any]) -> None:
-        self.options, self.trainer, self.module = options, trainer, module
-        self.template = head.blank()
-        self.rows: CalibrationRows | None = None
+        self.options, self.trainer, self.module, self.head = options, trainer, module, head
         self.split: StoredSplit | None = None
-        self._coin = float(np.random.default_rng().random())
-        self._latest: tuple[str, Head[Any]] | None = None
-        self._scores: Tensor | None = None
+        self.scorer: Scorer | None = None
+        self._known: list[Head[Any]] = []
 
-    def accept(self, rows: CalibrationRows) -> None:
-        """Try the scoring on one batch, so that a mistake shows before training, then adopt `rows`."""
-        check_scores_rows_alone(self.module)
-        self.options.resolve_score_fn(self.trainer)  # a wrong name is not a fault of the batch
-        try:
-            scores, _ = self._score(_first_batch(rows.trial_loader()))
-            self.template.shape_scores(scores)
-        except UnsafeSetupError:
-            raise
-        except Exception as error:
-            raise UnsafeSetupError(
-                f"NPCallback could not get scores from a batch: {_describe(error)}\n"
-                "Let forward return the scores, or pass score_fn(model, batch)."
-            ) from error
-        self.rows, self.split = rows, rows.split
+    def blank(self) -> Head[Any]:
+        """Return an uncalibrated head with the settings that the next calibration is to have."""
+        return self.head.blank(**self.head.changes(**self.options.head_changes))
 
-    def continue_from(self, earlier: "Calibrator", *, with_rows: bool) -> None:
-        self.rows, self._coin, self._latest = earlier.rows if with_rows else None, earlier._coin, earlier._latest
+    def route(self) -> TrainerRoute:
+        """Return the route of the fit or, for weights from elsewhere, of this Trainer."""
+        return TrainerRoute.of(self.trainer, self.options) if self.scorer is None else self.scorer.route
 
-    def recall(self, weights: str | None = None) -> Head[Any] | None:
-        """Return the head of the weights with this digest, or of the live ones, if that is known without scoring."""
-        if self._latest is None or self._latest[0] != (weights or weights_digest(self.module)):
-            return None
-        return self._latest[1]
+    def continue_from(self, earlier: "Calibrator") -> None:
+        self._known, self.scorer = earlier._known, earlier.scorer
 
-    def remember(self, head: Head[Any], weights: str) -> None:
-        """Note that `head` belongs to the weights with this digest."""
-        self.template, kept = head.blank(), head.blank()
+    def remember(self, head: Head[Any]) -> None:
+        """Keep a calibrated head. One that names no weights is taken to belong to the live ones."""
+        if head.origin is None:
+            head.bind(Origin(name_weights(self.module)))
+        kept = head.blank()
         kept.copy_from(head)
-        self._latest = (weights, kept)
+        others = [known for known in self._known if _weights_of(known) != _weights_of(head)]
+        self._known = [kept, *others][:REMEMBERED]
 
-    def calibrate(self, state: Mapping[str, Any] | None = None) -> Head[Any]:
-        """Return a head for the weights in `state`, or else the live ones. On failure, the head says why."""
+    def find(self, *, afresh: bool = True) -> Head[Any] | None:
+        """Return the calibration of the live weights, if that is known without scoring."""
+        for place, known in enumerate(self._known):
+            if not compare_weights(_weights_of(known), self.module, afresh=afresh and not place):
+                return known
+        return None
+
+    def calibrate(self, state: Mapping[str, Any] | None = None, *, vouched: bool = False) -> Head[Any]:
+        """Return a head for the weights in `state`, or else the live ones. On failure, the head says why.
+
+        `vouched` says that they come from a checkpoint of this fit, even if it is over.
+        """
         try:
             with borrowed_weights(self.module, state or {}):
-                weights = weights_digest(self.module)
-                known = self.recall(weights)
-                evidence = None
-                if known is not None:
-                    if self.rows is None:
-                        return known
-                    evidence = known.evidence if self._scores_as_before(self.rows) else None
-                self._latest = (weights, self.template.blank().calibrate_on(evidence or self._gather_evidence()))
-                return self._latest[1]
+                head = self._calibrate_live(vouched)
         except Exception as error:  # whatever went wrong, the weights must still be saved
-            head = self.template.blank()
-            head.reset(_describe(error))
-            return head
+            return self.failed(describe(error))
+        self.remember(head)
+        return head
+
+    def failed(self, reason: str) -> Head[Any]:
+        head = self.blank()
+        head.reset(reason)
+        return head
 
     def record(self, head: Head[Any]) -> dict[str, Any]:
         split = None if self.split is None else dict(vars(self.split))
         return make_record(head.encode(), head.evidence, failure=head.failure, split=split)
 
-    def save(
-        self, write: Callable[..., None], checkpoint: dict[str, Any], path: Any, *args: Any, **kwargs: Any
-    ) -> None:
-        """Write a checkpoint with the head of its own weights. Only the process that writes does the scoring."""
+    def complete(self, checkpoint: dict[str, Any]) -> dict[str, Any]:
+        """Return a checkpoint with the head of its own weights. Only the process that writes does the scoring."""
         if not self.trainer.is_global_zero:
-            write(checkpoint, path, *args, **kwargs)
-            return
+            return checkpoint
         if "state_dict" not in checkpoint:
-            write(checkpoint, path, *args, **kwargs)
-            warnings.warn(f"{path} was written without a threshold, since a hook took its state_dict.", stacklevel=2)
-            return
+            _tell("A checkpoint is written without a threshold, since a hook took its state_dict.")
+            return checkpoint
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", PowerWarning)  # said once, for the final weights
             head = self.calibrate(checkpoint["state_dict"])
         # A new dict and new entries: the checkpoint's tensors are the live ones.
         state = copy.copy(checkpoint["state_dict"])  # unlike .copy(), it keeps the modules' version numbers
-        state.update({key: head.encode() for key in head_keys(self.module) if key in state})
-        write({**checkpoint, "state_dict": state, RECORD_KEY: self.record(head)}, path, *args, **kwargs)
+        if head_keys(self.module):
+            own = self.head.encode()  # found by its content, since a hook may have renamed its key
+            keys = [key for key, value in state.items() if key in head_keys(self.module) or _equal(value, own)]
+            state.update({key: head.encode() for key in keys})
         if not head.is_calibrated and self.trainer.global_step > 0:
-            warnings.warn(f"{path} was written, but is marked uncalibrated. {head.failure}", stacklevel=2)
+            _tell(f"The checkpoint of step {self.trainer.global_step} is marked uncalibrated. {head.failure}")
+        elif head.is_calibrated and UNSEEN_CHANGE in head.certificate.warnings:
+            _tell(UNSEEN_CHANGE, GuaranteeWarning)
+        return {**checkpoint, "state_dict": state, RECORD_KEY: self.record(head)}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "rows": None}  # loaders need not be picklable
+        return {**vars(self), "scorer": None}  # loaders need not be picklable
 
-    def _scores_as_before(self, rows: CalibrationRows) -> bool:
-        """Score one batch again: equal weights can hide a changed attribute, such as a temperature."""
-        if not is_attached(self.module, self.trainer):
-            return True
-        first, _ = self._score(_first_batch(rows.batches()))
-        return self._scores is not None and torch.equal(first, self._scores[: len(first)])
-
-    def _score(self, batches: Iterable[Any]) -> tuple[Tensor, LabelReader]:
-        score_fn = self.options.resolve_score_fn(self.trainer)
-        return score_rows(self.trainer, self.module, batches, score_fn, self.options.label_key)
-
-    def _gather_evidence(self) -> Evidence:
-        rows = self.rows
-        if rows is None or not is_attached(self.module, self.trainer):
+    def _calibrate_live(self, vouched: bool) -> Head[Any]:
+        known, head = self.find(), self.blank()
+        scorer = self.scorer if is_attached(self.module, self.trainer) else None
+        if known is not None and (scorer is None or scorer.scores_as_before(_weights_of(known))):
+            head.copy_from(known.reranked(**head.settings))
+        elif scorer is None:
             raise UnsafeSetupError("These weights do not come from a fit of this Trainer, so no rows are held out.")
-        scores, reader = self._score(rows.batches())
-        self._scores = scores
-        labels, picks = rows.pick(reader)
-        check_one_score_each(scores, len(labels))
-        scores, places = self.template.shape_scores(scores), torch.from_numpy(picks)
-        picked = scores[places[0]] if len(places) == 1 else scores.gather(0, places.T).contiguous()
-        precision = str(self.trainer.precision)
-        return Evidence(picked, torch.from_numpy(labels[picks[0]]), precision, rows.grouped, self._coin)
+        else:
+            scorer.calibrate(head, weights := name_weights(self.module))
+            if not (vouched or known is not None or hash(weights) in scorer.trained):
+                _add_warnings(head, [UNSEEN_CHANGE])
+        return head if scorer is None else _add_warnings(head, scorer.doubts)
 
 
-def _first_batch(loader: Iterable[Any]) -> Iterator[Any]:
-    # A generator, so that the loader starts only where the random state is guarded.
-    yield from islice(loader, 1)
+def _weights_of(head: Head[Any]) -> str:
+    assert head.origin is not None
+    return head.origin.weights
 
 
-def _describe(error: Exception) -> str:
-    return str(error) if type(error).__module__.startswith("np_torch") else f"{type(error).__name__}: {error}"
+def _add_warnings(head: Head[Any], messages: list[str]) -> Head[Any]:
+    assert head.origin is not None
+    return head.bind(replace(head.origin, warnings=tuple(dict.fromkeys([*head.origin.warnings, *messages]))))
+
+
+def _equal(value: Any, state: Tensor) -> bool:
+    return isinstance(value, Tensor) and value.dtype == state.dtype and value.is_cpu and torch.equal(value, state)
+
+
+def _tell(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn, but never raise: where warnings are errors, that would lose the weights."""
+    with suppress(Warning):
+        return warn(message, category)
+    print(message, file=sys.stderr)

@@ -1,22 +1,26 @@
 """The one line that adds the guarantee to a Lightning project."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
-from np_torch.errors import NotCalibratedError
+from np_torch.errors import NotCalibratedError, warn
 from np_torch.metrics.np_roc import np_roc
 from np_torch.modules.base import Head
 from np_torch.modules.head import NPHead
+from np_torch.scoring.certified import certified_scores
+from np_torch.statistics.audit import Audit
 from np_torch.statistics.band import NPROCBand
 from np_torch.statistics.band_bounds import default_alphas
 from np_torch.statistics.checks import check_count, check_share
 from np_torch.statistics.sizes import check_holdout
+from np_torch.training import internals
 from np_torch.training.callback.attachment import Attachment
 from np_torch.training.callback.refusals import check_precision, check_trainer
+from np_torch.training.callback.reporting import LoopScores, calibration_figures, send_to_loggers
+from np_torch.training.callback.spawn import Parcel
 from np_torch.training.options import Options
 
 
@@ -40,9 +44,15 @@ class NPCallback(Callback):
         calibration_loader: Rows that you set aside yourself. Nothing is then held out.
         band_holdout: The share of the other class to hold out too, for a bound on the type II error.
         randomize: Whether to spend all of delta by tossing a coin between two ranks.
-        label_key: The labels' place or key in a batch, where that is not evident.
-        verbose: Whether to print the certificate after fit.
+        label_key: The labels' place or key in a batch, or a function that gives a batch's labels.
+        test_report: Whether `trainer.test` reports the errors at the threshold. That scores each batch once more.
+        verbose: Whether to print the rows held out, the certificate and the test report.
     """
+
+    test_report = True  # as here, a pickle of format 1 has none of these
+    audits: tuple[Audit, ...] = ()
+    """The errors in the last test run: one `Audit` for each loader that has rows of a protected class."""
+    _tested: LoopScores | None = None
 
     def __init__(
         self,
@@ -59,7 +69,8 @@ class NPCallback(Callback):
         calibration_loader: Any = None,
         band_holdout: float = 0.0,
         randomize: bool | None = None,
-        label_key: int | str | None = None,
+        label_key: int | str | Callable[[Any], Any] | None = None,
+        test_report: bool = True,
         verbose: bool = True,
     ) -> None:
         given = {"alpha": alpha, "delta": delta, "protected_class": protected_class, "randomize": randomize}
@@ -76,13 +87,13 @@ class NPCallback(Callback):
             band_holdout=check_share("band_holdout", band_holdout),
             label_key=label_key,
         )
-        self.verbose = verbose
+        self.verbose, self.test_report = verbose, test_report
         self._attachment = Attachment(self.options, self)
 
     @property
     def head(self) -> Any:
         """The `NPHead`, or the module's `NPMulticlassHead`. Raises if the weights have changed since calibration."""
-        return self._attachment.current_head()
+        return self._attachment.checked_head()
 
     @property
     def holdout_indices(self) -> Tensor:
@@ -107,6 +118,20 @@ class NPCallback(Callback):
             members=head.members,
         )
 
+    def predict(self, batch: Any) -> Tensor:
+        """Return int64 labels, by the very route that scored the held-out rows.
+
+        `batch` is as the loader gives it, with or without labels, or the bare input.
+        """
+        head, calibrator = self.head, self._attachment.calibrator
+        if not head.is_calibrated:
+            return head(batch)  # type: ignore[no-any-return]  # it raises, and says why
+        if calibrator is None:
+            raise RuntimeError("A copy of an NPCallback has no model. Use NPPredictor(model, callback.head).")
+        with internals.validating_unlogged(calibrator.module):
+            labels: Tensor = head(certified_scores(calibrator.module, head, calibrator.route(), batch))
+        return labels
+
     def training_loaders(self) -> list[Any]:
         """Return unshuffled, undistributed loaders over the training rows alone: one, or one for each member.
 
@@ -121,37 +146,73 @@ class NPCallback(Callback):
         self._attachment.begin(trainer, pl_module, fitting=stage == "fit")
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._attachment.withdraw_threshold()
+        if fit := self._attachment.fit:
+            fit.withdraw_threshold()
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._attachment.start_training()
+        if fit := self._attachment.fit:
+            fit.start()
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int) -> None:
         # Not earlier: the trial scoring may need what the module's own start hooks set up.
-        if self._attachment.fit is not None:
-            self._attachment.fit.commit()
+        if (fit := self._attachment.fit) and fit.commit() and self.verbose:
+            pl_module.print(fit.rows.describe())
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if fit := self._attachment.fit:
+            fit.mark_layers()
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._attachment.fit is None:
-            check_precision(trainer, self._attachment.start_evaluation())
+            check_precision(trainer, self._attachment.refresh())
+
+    on_predict_start = on_validation_start
+
+    def on_validation_batch_start(
+        self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
+        if self._attachment.fit is None and batch_idx == 0:  # start hooks after ours may have swapped the weights
+            self._attachment.refresh(afresh=False)
+
+    on_predict_batch_start = on_validation_batch_start
 
     def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        check_precision(trainer, self._attachment.start_evaluation())
+        self.on_validation_start(trainer, pl_module)
+        head, self.audits = self._attachment.head, ()
+        self._tested = LoopScores(trainer, self.options, head) if self.test_report else None
 
-    def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        check_precision(trainer, self._attachment.start_evaluation())
+    def on_test_batch_start(
+        self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
+        self.on_validation_batch_start(trainer, pl_module, batch, batch_idx)
+        if self._tested is not None:
+            self._tested.add(batch, dataloader_idx)
 
-    def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
-        self._attachment.ensure_next_save(trainer, pl_module)
+    def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        tested, self._tested = self._tested, None
+        if tested is not None:
+            self.audits = tested.report(verbose=self.verbose)
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        if not self._attachment.end() or not trainer.is_global_zero:
+        fit = self._attachment.fit
+        self._attachment.end()
+        if fit is None or not fit.finished:
             return
+        fit.close()
         head = self._attachment.head
+        if internals.returns_to_parent(trainer):
+            internals.send_to_parent(trainer, Parcel(fit.calibrator.record(head)))
+        if not trainer.is_global_zero:
+            return
         if not head.is_calibrated:
-            warnings.warn(f"Training finished, but calibration failed. {head.failure}", stacklevel=2)
-        elif self.verbose:
+            warn(f"Training finished, but calibration failed. {head.failure}")
+            return
+        send_to_loggers(trainer, calibration_figures(head))
+        if self.verbose:
             print(head.certificate, flush=True)
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
-        self._attachment.abort()
+        if fit := self._attachment.fit:
+            fit.abort()
+        self._attachment.end()
+        self._tested = None

@@ -1,5 +1,6 @@
 """The state of one `fit`: which rows are held out, and whether the Trainer respects that."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -7,27 +8,36 @@ from lightning.pytorch import LightningModule, Trainer
 
 from np_torch.errors import UnsafeSetupError
 from np_torch.modules.base import Head
-from np_torch.scoring.digest import digest
+from np_torch.modules.head import NPHead
 from np_torch.scoring.evaluation import kept_random_state
+from np_torch.scoring.weights import compare_weights
 from np_torch.training import internals
 from np_torch.training.callback.calibrator import Calibrator
 from np_torch.training.callback.refusals import check_processes_agree
-from np_torch.training.rows.calibration_rows import CalibrationRows, GivenRows, StoredSplit
+from np_torch.training.callback.scorer import Scorer
+from np_torch.training.callback.scoring_pass import TrainerRoute
+from np_torch.training.rows.base import CalibrationRows
+from np_torch.training.rows.given import GivenRows
 from np_torch.training.rows.held_out import HeldOutRows
+from np_torch.training.rows.split import remember
 
-# Weights remember the split they were trained under, so that a new callback continues it.
-SPLIT_ATTRIBUTE = "_np_torch_split"
+DURING_FIT = (
+    "There is no threshold during fit, since held-out rows must not steer it: validate on scores, as with NPPower."
+)
+INTERRUPTED = "The fit was interrupted. Save a checkpoint with this Trainer, or resume one."
 
 
 class Fit:
     """Filters lazily: the data exists only after the module's `setup`, and a resumed split only after loading."""
 
-    def __init__(self, calibrator: Calibrator) -> None:
-        self.calibrator = calibrator
+    def __init__(self, calibrator: Calibrator, locate_head: Callable[[], Head[Any]]) -> None:
+        self.calibrator, self._locate_head = calibrator, locate_head
         self.trainer: Trainer = calibrator.trainer
         self.module: LightningModule = calibrator.module
+        self.finished = False
         self._rows: CalibrationRows | None = None
         self._validation: Any = None
+        self._earlier_rows: tuple[str, ...] = ()
 
     @property
     def rows(self) -> CalibrationRows:
@@ -38,22 +48,18 @@ class Fit:
             raise _not_intercepted()
         return self._rows
 
-    def filter_training(self, loaders: Any) -> Any:
-        with kept_random_state():
-            rows = self._rows or self._open_rows()
-            filtered = rows.for_training(loaders)
-        self._rows = rows
-        self.check_validation(self._validation)
-        return filtered
+    def intercept(self) -> list[internals.Patch]:
+        """Unlike any hook, the strategy's `teardown` comes after all `on_train_end` and before the move to the CPU."""
+        patches = internals.intercept_loaders(self.trainer, self._filter_training, self._check_validation)
+        return [*patches, internals.wrap_method(self.trainer.strategy, "teardown", self._finish_before)]
 
-    def check_validation(self, loaders: Any) -> Any:
-        self._validation = loaders
-        if self._rows is not None and loaders is not None and self.trainer.enable_validation:
-            self._rows.check_apart_from(loaders, "validation")
-        return loaders
+    def withdraw_threshold(self) -> None:
+        head = self._head()
+        head.copy_from(self.calibrator.failed(DURING_FIT))
 
     def start(self) -> None:
         """Check that the loaders in use are the right ones."""
+        self.withdraw_threshold()  # again: the learning-rate finder loads a checkpoint after on_fit_start
         if self._rows is None:
             raise _not_intercepted()
         self._rows.check_in_use(self.trainer.train_dataloader)
@@ -61,42 +67,101 @@ class Fit:
             with kept_random_state():
                 internals.request_validation_loaders(self.trainer)
 
-    def commit(self) -> None:
-        """Make the last checks before the first training step, and tie the weights to the split from then on."""
+    def commit(self) -> bool:
+        """Make the last checks before the first step, and tie the weights to the split. Return whether that was now."""
         calibrator, rows = self.calibrator, self.rows
-        if calibrator.rows is not rows:
-            check_processes_agree(self.trainer, digest(vars(rows.split)))
-            calibrator.accept(rows)
-            setattr(self.module, SPLIT_ATTRIBUTE, rows.split)
+        if calibrator.scorer is not None and calibrator.scorer.rows is rows:
+            return False
+        check_processes_agree(self.trainer, rows.split.name)
+        scorer = Scorer(rows, TrainerRoute.of(self.trainer, calibrator.options), self.module)
+        scorer.check(calibrator.head, trained=False)
+        calibrator.scorer, calibrator.split = scorer, rows.split
+        self.mark_layers()
+        return True
 
-    def reopen(self, unless: StoredSplit | None = None) -> None:
+    def mark_layers(self) -> None:
+        """Have the layers that train remember the split. A callback may unfreeze more of them in any epoch."""
+        if self.calibrator.scorer is not None:
+            origin = self.calibrator.head.origin
+            remember(self.module, self.calibrator.split, origin.weights if origin else "")
+
+    def reopen(self, unless: Any = None) -> None:
         """Drop a split that was drawn too early, as when the module's `setup` reads `estimated_stepping_batches`."""
         if self._rows is not None and not self._rows.split.same_as(unless):
             self._rows = None
             internals.forget_train_loaders(self.trainer)
 
-    def finish(self) -> Head[Any]:
-        """Return, in every process, the head of the live weights. All processes must call it."""
-        calibrator, strategy = self.calibrator, self.trainer.strategy
-        self.commit()  # in case no training step ran, as when a finished run is resumed
-        if self.trainer.world_size == 1:
-            return calibrator.calibrate()
-        message = None
-        if self.trainer.is_global_zero:
-            buffers = {name: buffer.cpu() for name, buffer in self.module.named_buffers()}
-            message = calibrator.record(calibrator.calibrate()), buffers
-        record, buffers = strategy.broadcast(message)  # type: ignore[misc]
-        # BatchNorm statistics drift apart in the last step, and the threshold belongs to those of rank 0.
-        with torch.no_grad():
-            for name, buffer in self.module.named_buffers():
-                if name in buffers and buffer.shape == buffers[name].shape:
-                    buffer.copy_(buffers[name])
-        return type(calibrator.template).from_record(record, "the result of rank 0")
+    def close(self) -> None:
+        """End a fit that has finished. All processes must call it."""
+        origin = self.calibrator.head.origin
+        # An `on_fit_end` hook may have loaded other weights.
+        is_stale = origin is not None and bool(compare_weights(origin.weights, self.module, afresh=True))
+        if self.trainer.strategy.reduce_boolean_decision(is_stale, all=False):
+            self._calibrate_live()
+        self.mark_layers()
+        assert self.calibrator.scorer is not None
+        self.calibrator.scorer.fit_has_ended = True
 
-    def _open_rows(self) -> CalibrationRows:
+    def abort(self) -> None:
+        self.mark_layers()
+        if self.calibrator.head.failure == DURING_FIT:
+            self.calibrator.head.reset(INTERRUPTED)
+
+    def _head(self) -> Head[Any]:
+        before, head = self.calibrator.head, self._locate_head()
+        if self.calibrator.options.band_holdout and not isinstance(head, NPHead):
+            raise ValueError("band_holdout is for two classes; leave it out with an NPMulticlassHead.")
+        if head is not before:
+            self.reopen()
+        if head.origin is not None and not compare_weights(head.origin.weights, self.module):
+            self._earlier_rows = head.origin.rows
+        return head
+
+    def _filter_training(self, loaders: Any) -> Any:
+        self._head()
         calibrator = self.calibrator
         kind = HeldOutRows if calibrator.options.calibration_loader is None else GivenRows
-        return kind(calibrator.options, self.trainer, calibrator.template, calibrator.split)
+        with kept_random_state():
+            rows = self._rows or kind(calibrator.options, self.trainer, calibrator.blank(), calibrator.split)
+            filtered = rows.for_training(loaders)
+        rows.recall_calibration(self._earlier_rows)
+        self._rows = rows
+        self._check_validation(self._validation)
+        return filtered
+
+    def _check_validation(self, loaders: Any) -> Any:
+        self._validation = loaders
+        if self._rows is not None and loaders is not None and self.trainer.enable_validation:
+            with kept_random_state():
+                self._rows.check_apart_from(loaders, "validation")
+        return loaders
+
+    def _finish_before(self, teardown: Callable[[], None]) -> None:
+        self.commit()  # in case no training step ran, as when a finished run is resumed
+        self._calibrate_live()
+        self.finished = True
+        teardown()
+
+    def _calibrate_live(self) -> None:
+        """Give every process the head of the live weights. All must call it."""
+        calibrator, scorer = self.calibrator, self.calibrator.scorer
+        assert scorer is not None
+        try:
+            scorer.check(calibrator.head, trained=True)  # again: untrained weights can hide a difference
+        except UnsafeSetupError as error:
+            calibrator.head.copy_from(calibrator.failed(str(error)))
+            return
+        head = calibrator.calibrate() if self.trainer.is_global_zero else calibrator.blank()
+        if self.trainer.world_size > 1:
+            buffers = {name: buffer.cpu() for name, buffer in self.module.named_buffers()}
+            record, buffers = self.trainer.strategy.broadcast((calibrator.record(head), buffers))
+            # BatchNorm statistics drift apart in the last step, and the threshold belongs to those of rank 0.
+            with torch.no_grad():
+                for name, buffer in self.module.named_buffers():
+                    if name in buffers and buffer.shape == buffers[name].shape:
+                        buffer.copy_(buffers[name])
+            head = type(head).from_record(record, "the result of rank 0")
+        calibrator.head.copy_from(head)
 
 
 def _not_intercepted() -> Exception:

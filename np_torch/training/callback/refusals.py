@@ -55,3 +55,10 @@ def check_precision(trainer: Trainer, head: Head[Any]) -> None:
             f"The threshold was calibrated on scores in precision {calibrated}, and this Trainer uses {current}. "
             f"Use precision={calibrated!r}, or calibrate again with collect_scores in the new precision."
         )
+
+
+def trained_on_all_rows(who: str) -> Exception:
+    return UnsafeSetupError(
+        f"{who} with no rows held out, so none of the training rows is fit for calibration. "
+        "Train from the start with NPCallback, or pass other rows as calibration_loader."
+    )

@@ -1,17 +1,29 @@
 """Decide which head a Trainer continues with after it loads a checkpoint."""
 
-import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
-from np_torch.errors import UnsafeSetupError
+from np_torch.errors import UnsafeSetupError, warn
 from np_torch.modules.base import Head
-from np_torch.training.rows.calibration_rows import StoredSplit
+from np_torch.modules.storage import find_record
+from np_torch.scoring.weights import head_keys
+from np_torch.training.callback.calibrator import Calibrator
 
 
-def stored_split(record: Mapping[str, Any] | None) -> StoredSplit | None:
-    split = record and record.get("split")
-    return StoredSplit(split["fingerprint"], split["holdout"].cpu(), split["band"].cpu()) if split else None
+def head_after_loading(
+    calibrator: Calibrator, checkpoint: Mapping[str, Any], load: Callable[[], None], *, fitting: bool
+) -> Head[Any]:
+    """Run `load`, and return the checkpoint's head at the callback's settings."""
+    head, record = calibrator.head, find_record(checkpoint, "The checkpoint")
+    is_in_module = bool(head_keys(calibrator.module))
+    built = head.settings if is_in_module else {}
+    head.reset("The checkpoint that was loaded was saved without NPCallback.")
+    load()
+    if record is not None:
+        saved = type(head).from_record(record, "the checkpoint")
+    else:
+        saved = head if is_in_module else calibrator.failed(str(head.failure))
+    return reconcile(saved, head.changes(**calibrator.options.head_changes), built, fitting=fitting)
 
 
 def reconcile(saved: Head[Any], changes: dict[str, Any], built: Mapping[str, Any], *, fitting: bool) -> Head[Any]:
@@ -27,9 +39,9 @@ def reconcile(saved: Head[Any], changes: dict[str, Any], built: Mapping[str, Any
         )
     for name, value in wanted.settings.items():
         if value != saved.settings[name]:
-            _warn(f"The checkpoint has {name}={saved.settings[name]}; using NPCallback's {name}={value} instead.")
+            warn(f"The checkpoint has {name}={saved.settings[name]}; using NPCallback's {name}={value} instead.")
         elif name not in changes and value != built.get(name, value):
-            _warn(
+            warn(
                 f"The checkpoint's {name}={value} replaces the head's {name}={built[name]}. "
                 "To use another alpha or delta, give it to NPCallback."
             )
@@ -39,7 +51,3 @@ def reconcile(saved: Head[Any], changes: dict[str, Any], built: Mapping[str, Any
         return saved.reranked(**changes)
     wanted.reset(saved.failure or "The checkpoint that was loaded has no threshold.")
     return wanted
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=3)

@@ -1,6 +1,7 @@
 """A ready LightningModule around any network."""
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import IO, Any, TypeVar
@@ -16,14 +17,12 @@ from np_torch.modules.head import NPHead
 from np_torch.modules.members import Members, fresh_networks
 from np_torch.modules.multiclass import NPMulticlassHead
 from np_torch.modules.scores import member_scores
-from np_torch.scoring.evaluation import evaluating
+from np_torch.scoring.certified import certified_scores, route_for
 from np_torch.statistics.checks import check_count, check_non_negative, check_share
 from np_torch.training.callback.callback import NPCallback
 from np_torch.training.classifier import storage
 from np_torch.training.classifier.arguments import check_members_stay_apart, make_head
 from np_torch.training.classifier.inputs import (
-    as_inputs,
-    calibrated_precision,
     member_batches,
     sample_inputs,
     split_batch,
@@ -57,6 +56,7 @@ class NPClassifier(LightningModule):
     """
 
     inputs_fitted: Tensor
+    logs_test_errors = True  # from its own step, so NPCallback adds only their intervals
 
     def __init__(
         self,
@@ -110,9 +110,9 @@ class NPClassifier(LightningModule):
         return scores[..., 0] if scores.shape[1] == 1 else scores
 
     def predict(self, x: Any) -> Tensor:
-        """Return int64 labels. Rows are scored in eval mode, and in the precision of the calibration."""
-        with evaluating(self), calibrated_precision(self.head, self.network):
-            labels: Tensor = self.head(self(as_inputs(x, self.network)))
+        """Return int64 labels of inputs as `forward` takes them, or of a batch. They are scored as by `NPPredictor`."""
+        route = route_for(self, self.head, None, hooks=False)
+        labels: Tensor = self.head(certified_scores(self, self.head, route, x, strict=False, arguments={}))
         return labels
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
@@ -251,9 +251,11 @@ class NPClassifier(LightningModule):
         checkpoint = storage.peek(checkpoint_path, weights_only)
         if "network" not in kwargs:
             kwargs["network"] = storage.network_factory(checkpoint, str(checkpoint_path))
-        model = super().load_from_checkpoint(
-            checkpoint_path, map_location, hparams_file, strict, weights_only is not False, **kwargs
-        )
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The loaded head has")  # it is ranked again below
+            model = super().load_from_checkpoint(
+                checkpoint_path, map_location, hparams_file, strict, weights_only is not False, **kwargs
+            )
         storage.restore_calibration(model, model.head, checkpoint, str(checkpoint_path), kwargs)
         return model
 

@@ -2,25 +2,18 @@
 
 import math
 from collections.abc import Iterable, Sequence, Sized
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
-import numpy as np
 import torch
 from lightning.pytorch import LightningModule
-from torch import Tensor, nn
+from torch import Tensor
 from torch.utils.data import IterableDataset
 
-from np_torch.errors import UnsafeSetupError
-from np_torch.modules.base import Head
-from np_torch.scoring.evaluation import device_of
-from np_torch.training.internals import prepare_batch
+from np_torch.scoring.layout import SEQUENCES
+from np_torch.training.callback.scoring_pass import TrainerRoute
+from np_torch.training.internals import validating_unlogged
 
 SAMPLE_ROWS = 200_000
-SEQUENCES = (list, tuple)  # older compilers cannot trace a union
-
-_AUTOCAST = {"bf16-mixed": torch.bfloat16, "16-mixed": torch.float16}
-_WEIGHTS = {"bf16-true": torch.bfloat16, "16-true": torch.float16}
 
 
 def member_batches(batch: Any, members: int) -> Sequence[Any]:
@@ -50,39 +43,13 @@ def sample_inputs(module: LightningModule, loader: Iterable[Any]) -> Tensor:
     finite = isinstance(dataset, Sized) and not isinstance(dataset, IterableDataset)
     stride = max(1, math.ceil(len(dataset) / SAMPLE_ROWS)) if finite else 1  # type: ignore[arg-type]
     parts, seen = [], 0
+    route = TrainerRoute.of(module.trainer)
+    rounds_codes = route.precision in ("16-true", "bf16-true")
     for batch in loader:
-        rounds_codes = module.trainer.precision in _WEIGHTS
-        inputs, _ = split_batch(batch if rounds_codes else prepare_batch(module.trainer, module, batch))
+        with validating_unlogged(module):
+            inputs, _ = split_batch(batch if rounds_codes else route.prepare(batch, module.device))
         parts.append(inputs[-seen % stride :: stride].to("cpu", copy=True))
         seen += len(inputs)
         if seen >= stride * SAMPLE_ROWS:
             break
     return torch.cat(parts)
-
-
-def as_inputs(x: Any, network: nn.Module) -> Any:
-    """Give an array or tensor the network's device and, if it holds floats, its dtype."""
-    if isinstance(x, np.ndarray):
-        x = torch.tensor(np.ascontiguousarray(x))
-    if not isinstance(x, Tensor):
-        return x
-    return x.to(device_of(network), _weight_dtype(network) if x.is_floating_point() else x.dtype)
-
-
-def calibrated_precision(head: Head[Any], network: nn.Module) -> AbstractContextManager[Any]:
-    """Return the context that the held-out rows were scored in. Across the 16-bit border the threshold is void."""
-    precision = head.trainer_precision
-    if precision is None:
-        return nullcontext()
-    dtype = _weight_dtype(network)
-    needed = _WEIGHTS.get(precision, torch.float32 if dtype in _WEIGHTS.values() else dtype)
-    if dtype != needed:
-        raise UnsafeSetupError(
-            f"The threshold was calibrated in precision {precision}, and the weights are now {dtype}. "
-            f"Load the checkpoint and call .to({needed}), or calibrate again with collect_scores."
-        )
-    return torch.autocast(device_of(network).type, _AUTOCAST[precision]) if precision in _AUTOCAST else nullcontext()
-
-
-def _weight_dtype(network: nn.Module) -> torch.dtype:
-    return next((weight.dtype for weight in network.parameters() if weight.is_floating_point()), torch.float32)

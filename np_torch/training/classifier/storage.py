@@ -13,8 +13,7 @@ from np_torch.errors import CheckpointError
 from np_torch.modules.base import Head
 from np_torch.modules.storage import FORMAT, Source, check_format, find_record, load_checkpoint
 from np_torch.modules.tabular import TabularNetwork
-from np_torch.training.callback.fitting import SPLIT_ATTRIBUTE
-from np_torch.training.callback.restoring import stored_split
+from np_torch.training.rows.split import StoredSplit, remember
 
 DESIGN_KEY = "np_torch_network"
 HEAD_ARGUMENTS = ("alpha", "delta", "protected_class", "randomize", "alphas", "priority", "error")
@@ -68,7 +67,8 @@ def restore_calibration(
     if foreign := sorted(changes.keys() - head.settings.keys()):
         raise ValueError(f"{name} holds an {head.kind}, which takes {list(head_arguments(head))}; got {foreign}.")
     record = find_record(checkpoint, name)
-    setattr(model, SPLIT_ATTRIBUTE, stored_split(record))  # further training must keep out the same rows
     if record is not None and head.is_calibrated:
         head.copy_from(type(head).from_record(record, name))
     head.copy_from(head.reranked(**changes) if head.is_calibrated else head.blank(**changes))
+    # Further training must keep out the same rows.
+    remember(model, StoredSplit.from_record(record), head.origin.weights if head.origin else "")

@@ -1,5 +1,7 @@
 """Hold rows out of the user's train loader."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,20 +14,22 @@ from np_torch.errors import UnsafeSetupError
 from np_torch.modules.base import Head
 from np_torch.scoring.batches import LabelReader
 from np_torch.scoring.digest import digest
+from np_torch.scoring.weights import compare_weights
 from np_torch.statistics.checks import check_labels, to_numpy
 from np_torch.statistics.split import Rows, draw_splits, group_codes
 from np_torch.training.internals import flatten_loaders, replace_loaders
 from np_torch.training.options import Options
-from np_torch.training.rows.calibration_rows import CalibrationRows, StoredSplit
+from np_torch.training.rows.base import CalibrationRows
 from np_torch.training.rows.loader_copies import (
     USE_CALIBRATION_LOADER,
-    is_indexable,
     reading_loader,
     splittable_rows,
     training_loader,
 )
-from np_torch.training.rows.probing import Probe, labels_agree, probe, read_labels, reorders_rows
+from np_torch.training.rows.probing import Probe, labels_agree, probe, read_labels, read_row_keys, reorders_rows
 from np_torch.training.rows.row_identity import RowIdentity, exposed_labels, tensor_digests
+from np_torch.training.rows.samplers import is_indexable
+from np_torch.training.rows.split import StoredSplit, memories
 
 
 class HeldOutRows(CalibrationRows):
@@ -35,6 +39,24 @@ class HeldOutRows(CalibrationRows):
         super().__init__(options, trainer, head, known)
         self.splits = head.members if getattr(trainer.lightning_module, "trains_members_apart", False) else 1
         self._content: str | None = None
+
+    def describe(self) -> str:
+        counts = np.bincount(self._labels[self._picks[0]])
+        available = np.bincount(self._row_labels)
+        held = " and ".join(
+            f"{count:,} of the {available[label]:,} rows of class {label}"
+            for label, count in enumerate(counts)
+            if count
+        )
+        whole = f", with their groups ({int(self._excluded[0].sum()):,} rows in all)" if self.grouped else ""
+        return f"NPCallback holds out {held}{whole}{' for each member' if self.splits > 1 else ''}."
+
+    def recall_calibration(self, earlier: Sequence[str]) -> None:
+        if earlier and earlier[0] == self.split.content and earlier[1] != self.split.name:
+            self.split = self.split.doubted(
+                "The weights were trained on this data with other rows held out, so they may have seen those held "
+                "out now. Continue with fit(ckpt_path=...), which keeps the split."
+            )
 
     def for_training(self, loaders: Any) -> Any:
         given = flatten_loaders(loaders)
@@ -79,7 +101,7 @@ class HeldOutRows(CalibrationRows):
         if not len(rows):
             self._check_enough(rows, "in the train loader")
         view = self._inference_view(loader)
-        sample = probe(view, rows, self.options.label_key)
+        sample = probe(view, rows, self.label_key)
         if sample.is_random:
             raise UnsafeSetupError(
                 "A row changes each time it is read, as with random augmentation, so held-out rows would be unlike "
@@ -94,12 +116,12 @@ class HeldOutRows(CalibrationRows):
         self._alone = reorders_rows(view, rows, sample, self.head.classes)
         if self._alone:
             view = reading_loader(view, everything, batch_size=1)
-            sample = probe(view, rows, self.options.label_key, alone=True)
+            sample = probe(view, rows, self.label_key, alone=True)
         self._view, self._rows = view, rows
         if self._content is None:
             self._row_labels = self._find_labels(sample)
         if has_own_view:
-            self._check_same_rows(dataset)
+            self._check_same_rows(loader)
         if self._content is None:
             self._split(content, ids)
         self._content = content
@@ -122,10 +144,14 @@ class HeldOutRows(CalibrationRows):
             )
         return reading_loader(loader, np.arange(len(dataset)), dataset=dataset) if dataset is given else given
 
-    def _check_same_rows(self, training_dataset: Any) -> None:
-        sample = probe(self._view, self._rows, self.options.label_key, dataset=training_dataset, alone=self._alone)
-        if not labels_agree(sample.labels, self._row_labels[sample.places], self.head.classes):
-            raise UnsafeSetupError("eval_dataset must hold the training rows in their order, but its labels differ.")
+    def _check_same_rows(self, training: DataLoader[Any]) -> None:
+        """Compare labels. A training row may be several crops, which only one of the collate_fns can read."""
+        for loader in (self._view, training):
+            with suppress(TypeError, ValueError, RuntimeError, LookupError):
+                sample = probe(loader, self._rows, self.label_key, dataset=training.dataset, alone=self._alone)
+                if labels_agree(sample.labels, self._row_labels[sample.places], self.head.classes, crops=True):
+                    return
+        raise UnsafeSetupError("eval_dataset must hold the training rows in their order, but its labels differ.")
 
     def _find_labels(self, sample: Probe) -> Rows:
         classes, given = self.head.classes, self._per_row("labels")
@@ -137,7 +163,7 @@ class HeldOutRows(CalibrationRows):
         if given is not None:
             raise _labels_differ()
         sample.labels.choices(classes)  # fail before a long pass
-        reader = read_labels(reading_loader(self._view, self._rows), self.options.label_key, self.progress)
+        reader = read_labels(reading_loader(self._view, self._rows), self.label_key, self.progress)
         labels = reader.labels(classes)
         if len(labels) != len(self._rows):
             raise UnsafeSetupError(
@@ -166,7 +192,7 @@ class HeldOutRows(CalibrationRows):
         fingerprint = digest([content, self._row_labels, codes, list(self.head.bounds), self.splits])
         if self._known is not None and self._known.fingerprint != fingerprint:
             raise _data_changed("The rows, labels, groups or protected class differ from those of the earlier fit")
-        self.split = self._known or self._draw(fingerprint, codes)
+        self.split = self._inherit(fingerprint, content, codes)
 
         holdout, band = self.split.holdout.numpy(), self.split.band.numpy()
         if self.options.band_holdout and not len(band):
@@ -182,9 +208,32 @@ class HeldOutRows(CalibrationRows):
         self._excluded = np.array([np.any([np.isin(key, key[rows]) for key in keys], axis=0) for rows in held])
 
         # A wrong label among the held-out rows should show now, not at the first checkpoint.
-        self.pick(read_labels(reading_loader(self._view, self._scored), self.options.label_key, self.progress))
+        self.pick(read_labels(reading_loader(self._view, self._scored), self.label_key, self.progress))
+        if not self.grouped:  # groups say which rows belong together, and so that the others are independent
+            remedy = "Oversample with a WeightedRandomSampler instead, or pass groups= with one value for each case."
+            self._note_copies(read_row_keys(self._view, self._scored), "held-out rows", remedy)
 
-    def _draw(self, fingerprint: str, codes: Rows | None) -> StoredSplit:
+    def _inherit(self, fingerprint: str, content: str, codes: Rows | None) -> StoredSplit:
+        """Keep the split that the module or a network within it was trained under, or else draw one."""
+        earlier = memories(self.trainer.lightning_module)
+        fitting = (memory.split for memory in earlier if memory.split.fingerprint == fingerprint)
+        split = self._known or next(fitting, None) or self._draw(fingerprint, content, codes)
+        for memory in earlier:
+            is_same_data = memory.split.content == content
+            if split.same_as(memory.split) or (is_same_data and _holds_out_all(memory.split, split)):
+                continue
+            advice = "Use a new network, or pass rows that it never saw as calibration_loader."
+            if is_same_data and not any(compare_weights(memory.weights, layer).new for layer in memory.layers):
+                raise UnsafeSetupError(
+                    f"The network was trained earlier on the rows that would be held out now. {advice}"
+                )
+            split = split.doubted(
+                "The network was trained earlier, in another module and with other rows held out. If it saw the rows "
+                f"held out now, the guarantee is void. {advice} For other data, load its weights into a new network."
+            )
+        return split
+
+    def _draw(self, fingerprint: str, content: str, codes: Rows | None) -> StoredSplit:
         splits = draw_splits(
             self._row_labels,
             self.head.bounds,
@@ -196,7 +245,14 @@ class HeldOutRows(CalibrationRows):
             band_holdout=self.options.band_holdout,
         )
         holdout = self._rows[np.stack([split.holdout for split in splits])]
-        return StoredSplit(fingerprint, torch.from_numpy(holdout), torch.from_numpy(self._rows[splits[0].band]))
+        return StoredSplit(
+            fingerprint, torch.from_numpy(holdout), torch.from_numpy(self._rows[splits[0].band]), content
+        )
+
+
+def _holds_out_all(earlier: StoredSplit, split: StoredSplit) -> bool:
+    before, now = (np.concatenate([each.holdout.flatten().numpy(), each.band.numpy()]) for each in (earlier, split))
+    return len(earlier.holdout) == 1 and bool(np.isin(now, before).all())
 
 
 def _labels_differ() -> Exception:

@@ -10,8 +10,10 @@ from tqdm.auto import tqdm
 
 from np_torch.errors import UnsafeSetupError
 from np_torch.scoring.batches import LabelKey, LabelReader
+from np_torch.scoring.copies import MOST_ROWS, row_keys
 from np_torch.scoring.digest import digest
 from np_torch.statistics.split import Rows
+from np_torch.training.rows.dataset_views import RowView
 from np_torch.training.rows.loader_copies import USE_CALIBRATION_LOADER, reading_loader
 
 # Fixed, so that a data set's digest does not depend on the user's batch size.
@@ -70,6 +72,18 @@ def read_labels(batches: Iterable[Any], label_key: LabelKey, progress: bool) -> 
     return reader
 
 
-def labels_agree(reader: LabelReader, expected: Rows, classes: int) -> bool:
-    """Whether the batches hold the `expected` labels. Batches without any cannot disagree."""
-    return not reader.found_any or any(np.array_equal(found, expected) for found in reader.choices(classes).values())
+def labels_agree(reader: LabelReader, expected: Rows, classes: int, *, crops: bool = False) -> bool:
+    """Whether the batches hold the `expected` labels, or with `crops` each several times. Unlabelled ones agree."""
+
+    def agree(found: Rows) -> bool:
+        return np.array_equal(found, np.repeat(expected, len(found) // len(expected)) if crops else expected)
+
+    return not reader.found_any or any(map(agree, reader.choices(classes, flat=crops).values()))
+
+
+def read_row_keys(loader: DataLoader[Any], rows: Rows, most: int = MOST_ROWS) -> list[str]:
+    """Return the keys of a spread of `rows`. They are taken before collating, which may pad or join rows."""
+    rows = rows[:: -(-len(rows) // most)] if len(rows) else rows
+    workers = {name: getattr(loader, name) for name in ("num_workers", "worker_init_fn", "multiprocessing_context")}
+    reader = DataLoader(RowView(loader.dataset, rows), PROBE_BATCH_SIZE, collate_fn=row_keys, **workers)
+    return [key for keys in reader for key in keys]

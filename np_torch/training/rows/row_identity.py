@@ -7,21 +7,22 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
-from torch.utils.data import ConcatDataset, Subset, TensorDataset
+from torch.utils.data import ConcatDataset, TensorDataset
 
 from np_torch.scoring.batches import LABEL_KEYS
 from np_torch.scoring.digest import digest
 from np_torch.statistics.checks import check_labels, to_numpy
 from np_torch.statistics.split import Rows
+from np_torch.training.rows.dataset_views import parts_of_subset
 
 DIGEST_CHUNK_ROWS = 2**16
 
 
 def sources(dataset: Any, rows: Rows) -> Iterator[tuple[Any, Rows, Rows]]:
     """Look through subsets and concatenations. Yield each inner data set, its own rows, and their places in `rows`."""
-    if isinstance(dataset, Subset) and len(dataset) == len(dataset.indices):
-        inner: Any = dataset.dataset
-        yield from sources(inner, to_numpy(dataset.indices).astype(np.int64)[rows] % max(len(inner), 1))
+    if subset := parts_of_subset(dataset):
+        inner, indices = subset
+        yield from sources(inner, to_numpy(indices).astype(np.int64)[rows] % max(len(inner), 1))
     elif isinstance(dataset, ConcatDataset):
         starts = [0, *dataset.cumulative_sizes]
         for part, start, end in zip(dataset.datasets, starts, starts[1:], strict=False):

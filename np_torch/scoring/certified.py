@@ -1,0 +1,199 @@
+"""Score as a calibration was scored, after checking that the model and the route are the ones that it names."""
+
+from collections.abc import Mapping
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor, nn
+
+from np_torch.errors import NotCalibratedError, UnsafeSetupError, doubt
+from np_torch.modules.base import Head
+from np_torch.modules.origin import Origin
+from np_torch.scoring.evaluation import device_of, evaluating, is_evaluating, untouched, weight_dtype
+from np_torch.scoring.layout import PAIR, SEQUENCES, as_batch, as_input, first_input, made_up_batch, rows_lead
+from np_torch.scoring.route import WEIGHTS, Route, ScoreFn, own_hooks
+from np_torch.scoring.weights import Difference, compare_weights
+
+# As a share of a score and of the scores' spread. Wide enough for TF32, and for 16 bits on another device.
+TOLERANCE, TOLERANCE_16 = 0.02, 0.1
+HALVES = (torch.float16, torch.bfloat16)
+
+_CHECKED: WeakKeyDictionary[nn.Module, tuple[Any, ...]] = WeakKeyDictionary()
+
+
+def route_for(model: nn.Module, head: Head[Any], score_fn: ScoreFn | str | None, *, hooks: bool = True) -> Route:
+    """Return as much of the calibration's route as `model` and `score_fn` supply."""
+    origin = head.origin
+    named = origin.score_fn if origin and origin.score_fn else ""
+    if score_fn is None and named.startswith(".") and hasattr(model, named[1:]):
+        score_fn = named[1:]
+    own = own_hooks(model) if hooks else {}
+    if origin and origin.knows_route:
+        own = {name: hook for name, hook in own.items() if f"LightningModule.{name}" in origin.hooks}
+    return Route(score_fn, own, head.certificate.precision)
+
+
+def certified_scores(
+    model: nn.Module,
+    head: Head[Any],
+    route: Route,
+    batch: Any,
+    *,
+    strict: bool = True,
+    arguments: Mapping[str, Any] | None = None,
+) -> Tensor:
+    """Return the scores that `head` takes, in eval mode and without gradients.
+
+    With `arguments`, and no score_fn, `batch` is the model's first argument and those are its others.
+    """
+    if not torch.compiler.is_compiling():
+        verify(model, head, route, strict=strict)
+
+    def score() -> Tensor:
+        return _scores(model, head.origin, route, batch, arguments)
+
+    if is_evaluating(model):
+        with torch.no_grad():
+            scores = score()
+    else:
+        with evaluating(model):
+            scores = score()
+    return with_row_axis(scores, head)
+
+
+def with_row_axis(scores: Tensor, head: Head[Any]) -> Tensor:
+    """Undo what `squeeze()` in a forward does to a batch of one row."""
+    is_squeezed = scores.ndim == 0 or (
+        scores.ndim == 1 and max(head.columns, head.origin.columns if head.origin else 1) > 1
+    )
+    return scores.unsqueeze(0) if is_squeezed else scores
+
+
+def verify(model: nn.Module, head: Head[Any], route: Route, *, strict: bool) -> None:
+    """Raise where `model` and `route` provably give other scores than were calibrated, and warn where they may.
+
+    Unless `strict`, the caller may apply a missing part of the route by hand, so that is a doubt only.
+    """
+    _check_precision(model, head)
+    origin = head.origin
+    if origin is None:
+        return
+    difference = compare_weights(origin.weights, model)
+    if difference.overwritten:
+        raise changed_weights(difference)
+    state = (
+        origin,
+        difference,
+        route.score_fn if isinstance(route.score_fn, str) else id(route.score_fn),
+        tuple(route.hooks),
+        strict,
+    )
+    if _CHECKED.get(model) != state:
+        problem = _route_problem(model, origin, route, difference)
+        if problem and problem[1] and strict:
+            raise UnsafeSetupError(problem[0])
+        if problem:
+            doubt(problem[0])
+        _CHECKED[model] = state
+
+
+def changed_weights(difference: Difference) -> Exception:
+    first = f", {difference.new[0]!r} among them" if difference.new else ""
+    return NotCalibratedError(
+        f"The model's weights have changed since calibration{first}, so the threshold no longer belongs to them. "
+        "If they came from a checkpoint, use NPPredictor.from_checkpoint on that file; else calibrate again. "
+        "Scoring without model.eval() changes them too, through BatchNorm."
+    )
+
+
+def witness_of(model: nn.Module, route: Route, layout: Any) -> tuple[float, ...]:
+    """Return the scores of the made-up batch, or none where the model cannot score it."""
+    if not rows_lead(layout):
+        return ()
+    try:
+        with untouched(model), evaluating(model):
+            scores = route.scores(model, made_up_batch(layout)).flatten().cpu()
+    except Exception:  # made-up rows can break any assumption of the model
+        return ()
+    return tuple(scores.tolist()) if scores.isfinite().all() else ()
+
+
+def _route_problem(model: nn.Module, origin: Origin, route: Route, difference: Difference) -> tuple[str, bool] | None:
+    """Return what speaks against this route, and whether a predictor must refuse it."""
+    if difference.new and difference.lost:
+        return "The model has other weights than were calibrated, as after quantising. Calibrate it again.", False
+    if not origin.knows_route:
+        return None
+    how = f"The threshold was calibrated on scores by {origin.summary()['scoring']}"
+    remedy = "Pass a score_fn(model, batch) to NPPredictor that computes the same."
+    absent_hooks = [hook for hook in origin.hooks if hook.partition(".")[2] not in route.hooks]
+    if route.score_fn is None and (origin.score_fn is not None or absent_hooks):
+        return f"{how}, which the model alone does not do. {remedy}", True
+    agrees = _agrees_with_witness(model, origin, route)
+    if agrees is False:
+        # A score_fn may take batches of another form, and another device rounds differently.
+        sure = route.score_fn is None and device_of(model).type == origin.device
+        return (
+            f"{how}, and this model scores a trial batch differently. Build it with the same arguments and "
+            f"attributes as in training. Or: {remedy}",
+            sure,
+        )
+    if agrees is None and (difference or absent_hooks):
+        return f"{how} of another module, and nothing shows that this one computes the same. Use that module.", False
+    return None
+
+
+def _agrees_with_witness(model: nn.Module, origin: Origin, route: Route) -> bool | None:
+    scores = witness_of(model, route, origin.layout) if origin.witness else ()
+    if not scores:
+        return None
+    found, expected = (torch.tensor(each, dtype=torch.float64, device="cpu") for each in (scores, origin.witness))
+    if len(found) == 2 * len(expected):  # two-class logits count by their difference
+        found = found[1::2] - found[::2]
+    elif len(expected) == 2 * len(found):
+        expected = expected[1::2] - expected[::2]
+    tolerance = TOLERANCE_16 if "16" in route.precision else TOLERANCE
+    return len(found) == len(expected) and torch.allclose(found, expected, tolerance, tolerance * origin.spread)
+
+
+def _check_precision(model: nn.Module, head: Head[Any]) -> None:
+    """Across the 16-bit border, rounding moves whole blocks of rows past the threshold."""
+    precision, dtype = head.trainer_precision, weight_dtype(model)
+    if precision is None or dtype == WEIGHTS.get(precision):
+        return
+    needed = WEIGHTS.get(precision, torch.float32)
+    if dtype in HALVES or needed in HALVES:
+        raise UnsafeSetupError(
+            f"The threshold was calibrated in precision {precision}, and the weights are now {dtype}. "
+            f"Load the checkpoint and call .to({needed}), or calibrate again with collect_scores."
+        )
+
+
+def _scores(
+    model: nn.Module, origin: Origin | None, route: Route, given: Any, arguments: Mapping[str, Any] | None
+) -> Tensor:
+    dtype = weight_dtype(model)
+    if (dtype == torch.float64) != (route.precision == "64-true") and "16" not in route.precision:
+        route = Route(route.score_fn, route.hooks, "64-true" if dtype == torch.float64 else "32-true")  # a plain cast
+    layout = origin.layout if origin and origin.knows_route else PAIR if route.score_fn or route.hooks else None
+    if arguments is not None and route.score_fn is None and not (_is_labelled(given, layout) and not arguments):
+        inputs = (as_input(given, first_input(layout), dtype), dict(arguments))
+        return Route(_call_with_arguments, {}, route.precision).scores(model, inputs)
+    batch = as_batch(given, layout, dtype)
+    try:
+        return route.scores(model, batch)
+    except (TypeError, AttributeError):
+        if route.score_fn is None or route.hooks or batch is given:
+            raise
+    return route.scores(model, given)  # a score_fn that was written for bare inputs
+
+
+def _is_labelled(given: Any, layout: Any) -> bool:
+    """Whether `given` is a whole batch of inputs and labels, of which the model takes a part."""
+    first = first_input(layout)
+    return isinstance(given, SEQUENCES) and first is not None and "shape" in first
+
+
+def _call_with_arguments(model: nn.Module, inputs: Any) -> Any:
+    return model(inputs[0], **inputs[1])

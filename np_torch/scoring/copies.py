@@ -1,0 +1,83 @@
+"""Notice rows that are equal, since copies of one case are no independent evidence."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from numbers import Number
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from np_torch.errors import UnsafeSetupError
+from np_torch.scoring.digest import digest
+
+# Copying shows within this many rows, even among ten million.
+MOST_ROWS = 20_000
+# That so many different rows all come a multiple of k times has a chance of about 2⁻³⁰ at most.
+FEWEST_FOR_PROOF = 30
+
+
+def row_key(row: Any) -> str:
+    """Digest a data set's item. Single numbers are left out beside anything larger: a copy may have its own index."""
+    parts = list(row.values()) if isinstance(row, Mapping) else list(row) if isinstance(row, tuple | list) else [row]
+    return digest([part for part in parts if not _is_number(part)] or parts)
+
+
+def row_keys(rows: Sequence[Any]) -> list[str]:
+    return [row_key(row) for row in rows]
+
+
+class StreamRows:
+    """The keys of the first rows in batches that pass by. There are none for batches that cannot be cut into rows."""
+
+    def __init__(self) -> None:
+        self.keys: list[str] = []
+
+    def tap(self, batches: Iterable[Any]) -> Iterator[Any]:
+        for batch in batches:
+            if len(self.keys) < MOST_ROWS:
+                columns = list(_columns(batch))
+                inputs = [column for column in columns if not _is_number(column[0])]
+                if len({len(column) for column in columns}) == 1 and inputs:
+                    self.keys += row_keys(list(zip(*inputs, strict=True)))
+            yield batch
+
+
+def describe_copies(keys: Sequence[str], rows: str, remedy: str) -> str | None:
+    """Say how many of the `rows` repeat, if any do."""
+    repeats = len(keys) - len(set(keys))
+    if not repeats:
+        return None
+    return (
+        f"{repeats:,} of {len(keys):,} {rows} repeat an earlier one. If they are copies, as from oversampling, they "
+        f"are not independent and the guarantee is void. {remedy} Different cases that only look alike do no harm."
+    )
+
+
+def refuse_whole_repeats(keys: Sequence[str], source: str) -> None:
+    """Refuse where every row comes a multiple of some k times, which chance does not do."""
+    counts = Counter(keys).values()
+    if len(counts) >= FEWEST_FOR_PROOF and (times := math.gcd(*counts)) > 1:
+        raise UnsafeSetupError(
+            f"{source} repeats each of its rows {times} times, and copies are no independent evidence. Give each row "
+            "once. If it streams with workers, let each worker yield its own share (see get_worker_info)."
+        )
+
+
+def _is_number(part: Any) -> bool:
+    return isinstance(part, Number) or getattr(part, "ndim", None) == 0
+
+
+def _columns(batch: Any) -> Iterator[Any]:
+    if isinstance(batch, Tensor):
+        if batch.ndim and not batch.is_nested and not batch.is_sparse and not batch.is_meta and len(batch):
+            yield batch.detach().cpu()
+    elif isinstance(batch, np.ndarray):
+        if batch.ndim and len(batch):
+            yield batch
+    elif isinstance(batch, tuple | list) and batch and isinstance(batch[0], str):
+        yield batch
+    elif isinstance(batch, Mapping | tuple | list):
+        for part in batch.values() if isinstance(batch, Mapping) else batch:
+            yield from _columns(part)

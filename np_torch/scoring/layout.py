@@ -1,0 +1,146 @@
+"""The form of a loader's batches, as plain JSON: enough to give a bare input that form, and to make up a batch."""
+
+import dataclasses
+import math
+from collections import namedtuple
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from np_torch.modules.scores import dtype_name
+
+SEQUENCES = (list, tuple)  # older compilers cannot trace a union
+MADE_UP_ROWS = 4
+# Without a record, a batch is taken to be inputs and labels.
+PAIR = {"parts": [None, None], "label": 1}
+
+
+def map_tensors(batch: Any, change: Callable[[Tensor], Any], other: Callable[[Any], Any] | None = None) -> Any:
+    """Rebuild a batch with `change` applied to its tensors, and `other` to the objects that cannot be looked into."""
+    if isinstance(batch, Tensor):
+        return change(batch)
+    if isinstance(batch, Mapping):
+        entries = {key: map_tensors(value, change, other) for key, value in batch.items()}
+        try:
+            return entries if type(batch) is dict else type(batch)(entries)  # type: ignore[call-arg]
+        except TypeError:
+            return entries
+    if isinstance(batch, SEQUENCES):
+        parts = [map_tensors(part, change, other) for part in batch]
+        return type(batch)(*parts) if hasattr(batch, "_fields") else type(batch)(parts)
+    if dataclasses.is_dataclass(batch) and not hasattr(batch, "to") and hasattr(batch, "__dict__"):
+        twin = object.__new__(type(batch))
+        vars(twin).update(map_tensors(vars(batch), change, other))
+        return twin
+    return batch if other is None else other(batch)
+
+
+def layout_of(batch: Any, label: int | str | None = None) -> Any:
+    """Describe `batch`, whose labels are at `label`. It keeps no value but the least of each integer tensor."""
+    if isinstance(batch, Tensor):
+        if batch.layout != torch.strided or batch.is_nested or not batch.numel():
+            return None
+        least = 0 if batch.is_floating_point() or batch.is_complex() else int(batch.min())
+        return {"shape": list(batch.shape), "dtype": dtype_name(batch), "least": least}
+    if isinstance(batch, Mapping) and all(isinstance(key, str) for key in batch):
+        return {"keys": list(batch), "parts": [layout_of(part) for part in batch.values()], "label": label}
+    if isinstance(batch, SEQUENCES):
+        fields = list(getattr(batch, "_fields", ()))
+        place = fields.index(label) if label in fields else label
+        return {"fields": fields, "parts": [layout_of(part) for part in batch], "label": place}
+    return None
+
+
+def made_up_batch(layout: Any) -> Any:
+    """Return a few rows of this form, the same in every release. Floats lie in [0, 1), so they index no table amiss."""
+    if layout is None:
+        return None
+    if "parts" in layout:
+        return _assemble(layout, [made_up_batch(part) for part in layout["parts"]])
+    shape, dtype = layout["shape"], getattr(torch, layout["dtype"])
+    shape = [min(shape[0], MADE_UP_ROWS), *shape[1:]] if shape else shape
+    if not dtype.is_floating_point:
+        return torch.full(shape, layout["least"], dtype=dtype, device="cpu")
+    places = np.arange(math.prod(shape), dtype=np.int64) % 65521
+    return torch.from_numpy((places * places * 37 + places * 101 + 59) % 251 / 256).reshape(shape).to(dtype)
+
+
+def rows_lead(layout: Any) -> bool:
+    """Whether there are tensors, and all have one first axis, so that fewer rows still make a valid batch."""
+    return len(_first_axes(layout)) == 1
+
+
+def as_batch(given: Any, layout: Any, dtype: torch.dtype) -> Any:
+    """Give a bare input, or a batch without labels, the form that `score_fn` and the hooks expect. Labels are zeros."""
+    if layout is None or "parts" not in layout:
+        return as_input(given, layout, dtype)
+    parts, keys = layout["parts"], layout.get("keys")
+    label = keys.index(layout["label"]) if keys and layout["label"] in keys else layout["label"]
+    if not isinstance(label, int):
+        return given
+    label %= len(parts)
+    places = [place for place in range(len(parts)) if place != label]
+    if places and _is_bare(given, layout, parts[places[0]]):
+        places = [place for place in places if _could_be(given, parts[place])] or places
+        given = as_input(given, parts[places[0]], dtype)
+        own = {places[0]: given}
+    elif keys and isinstance(given, Mapping) and keys[label] not in given:
+        return {**given, keys[label]: _zeros(given, parts[label])}
+    elif not keys and isinstance(given, SEQUENCES) and len(given) < len(parts):
+        own = dict(zip(places, given, strict=False))
+    else:
+        return given
+    own[label] = _zeros(given, parts[label])
+    return _assemble(layout, [own.get(place) for place in range(len(parts))])
+
+
+def as_input(given: Any, layout: Any, dtype: torch.dtype) -> Any:
+    """Return an array as a tensor, and floats in the layout's dtype or else in `dtype`."""
+    if isinstance(given, np.ndarray):
+        given = torch.from_numpy(np.array(given, order="C"))
+    if not isinstance(given, Tensor) or not given.is_floating_point():
+        return given
+    known = getattr(torch, layout["dtype"]) if layout is not None and "dtype" in layout else dtype
+    return given.to(known) if known.is_floating_point else given
+
+
+def first_input(layout: Any) -> Any:
+    return layout["parts"][0] if layout is not None and layout.get("parts") and "keys" not in layout else None
+
+
+def _is_bare(given: Any, layout: Any, first: Any) -> bool:
+    """Whether `given` is one input rather than a batch. An input may itself be a dict or a tuple of tensors."""
+    if isinstance(given, Mapping):
+        return "keys" not in layout
+    if isinstance(given, SEQUENCES):
+        nested = first is not None and "fields" in first
+        return nested and len(given) == len(first["parts"]) and not isinstance(given[0], SEQUENCES)
+    return True
+
+
+def _could_be(given: Any, part: Any) -> bool:
+    return part is not None and "shape" in part and len(part["shape"]) == getattr(given, "ndim", None)
+
+
+def _zeros(inputs: Any, label: Any) -> Tensor | None:
+    tensors: list[Tensor] = []
+    map_tensors(inputs, tensors.append)
+    if not tensors:
+        return None
+    shape, dtype = (label["shape"], label["dtype"]) if label and "shape" in label else ([], "int64")
+    return tensors[0].new_zeros((*tensors[0].shape[:1], *shape[1:]), dtype=getattr(torch, dtype))
+
+
+def _assemble(layout: Any, parts: list[Any]) -> Any:
+    if "keys" in layout:
+        return dict(zip(layout["keys"], parts, strict=True))
+    return namedtuple("Batch", layout["fields"])(*parts) if layout.get("fields") else parts
+
+
+def _first_axes(layout: Any) -> set[int]:
+    if layout is None:
+        return set()
+    return set().union(*map(_first_axes, layout["parts"])) if "parts" in layout else set(layout["shape"][:1])

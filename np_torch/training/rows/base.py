@@ -1,0 +1,134 @@
+"""The rows that a fit calibrates on, wherever they come from."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from lightning.pytorch import Trainer
+
+from np_torch.errors import UnsafeSetupError
+from np_torch.modules.base import Head
+from np_torch.scoring.batches import LabelReader
+from np_torch.scoring.copies import MOST_ROWS, describe_copies
+from np_torch.scoring.digest import digest
+from np_torch.statistics.ranks import min_sample_size, too_few_rows
+from np_torch.statistics.split import Rows
+from np_torch.training.internals import flatten_loaders
+from np_torch.training.options import Options
+from np_torch.training.rows.probing import read_row_keys
+from np_torch.training.rows.row_identity import RowIdentity, is_dense, sources
+from np_torch.training.rows.samplers import is_map_style, sampled_rows
+from np_torch.training.rows.split import StoredSplit
+
+# Of another loader's rows, this many are compared with the held-out ones where reading them may be slow.
+COMPARED_ROWS = 256
+
+
+class CalibrationRows(ABC):
+    """Stands between the user's train loaders and the Trainer. `known` is the split of the weights' earlier fit."""
+
+    loader: Iterable[Any]
+    """Gives the rows to score."""
+    split: StoredSplit
+    grouped = False
+
+    def __init__(self, options: Options, trainer: Trainer, head: Head[Any], known: StoredSplit | None) -> None:
+        self.options, self.trainer, self.head, self._known = options, trainer, head, known
+        self.progress = trainer.is_global_zero and trainer.progress_bar_callback is not None
+        self._identity = RowIdentity()
+        self._reserved: Rows = np.empty(0, dtype=np.int64)
+        self._first_batch: str | None = None
+        self.label_key = options.resolve_label_key(trainer)
+        self._keys: set[str] = set()  # of the held-out rows, while they are all different
+        self._copies: dict[str, str] = {}
+
+    @property
+    def doubts(self) -> list[str]:
+        """The evidence, short of proof, that these rows are not independent of each other or of the weights."""
+        return [*self.split.doubts, *self._copies.values()]
+
+    @abstractmethod
+    def describe(self) -> str:
+        """Say in one line which rows calibrate."""
+
+    def recall_calibration(self, earlier: Sequence[str]) -> None:  # noqa: B027
+        """Take note of the `Origin.rows` of a calibration that the weights had before this fit."""
+
+    @abstractmethod
+    def for_training(self, loaders: Any) -> Any:
+        """Return what the Trainer should train on in place of `loaders`."""
+
+    @abstractmethod
+    def check_in_use(self, loaders: Any) -> None:
+        """Raise unless the Trainer's `loaders` came from `for_training`."""
+
+    @abstractmethod
+    def training_readers(self) -> list[Any]:
+        """Return loaders over the training rows alone: one, or one for each member."""
+
+    @abstractmethod
+    def trial_loader(self) -> Iterable[Any]:
+        """Return batches on which to try the scoring before training."""
+
+    @abstractmethod
+    def pick(self, reader: LabelReader) -> tuple[Rows, Rows]:
+        """After a pass over `loader`, return its labels, and `(1 or members, n)` places in it to calibrate on."""
+
+    def batches(self) -> Iterator[Any]:
+        """Pass over `loader`, and check that its positions still mean the same rows."""
+        for place, batch in enumerate(self.loader):
+            if place == 0 and self._first_batch not in (None, digest(batch)):
+                raise UnsafeSetupError(
+                    "The held-out rows changed during training, as when a data set shuffles itself, so they may have "
+                    "been trained on. Leave shuffling to the sampler. If only a transform changes, pass eval_dataset."
+                )
+            yield batch
+
+    def check_apart_from(self, loaders: Any, role: str) -> None:
+        """Refuse loaders that provably hold reserved rows."""
+        identity = self._identity.fork()  # so that reloaded data sets do not pile up in memory
+        for loader in flatten_loaders(loaders):
+            if is_map_style(loader):
+                reserved = np.isin(identity.of(loader.dataset, np.arange(len(loader.dataset))), self._reserved)
+                rows = sampled_rows(loader) if reserved.any() else None
+                shares = rows is not None and bool(reserved[rows].any())
+            else:
+                shares = getattr(loader, "dataset", loader) is getattr(self.loader, "dataset", self.loader)
+            if shares:
+                raise UnsafeSetupError(
+                    f"The {role} loader contains held-out rows. Calibration rows must have no say in the weights, "
+                    f"early stopping or the choice of a checkpoint: give the {role} loader other rows."
+                )
+            if self._keys and is_map_style(loader) and role not in self._copies:
+                self._compare_content(loader, role)
+
+    def _note_copies(self, keys: Sequence[str], rows: str, remedy: str) -> None:
+        if problem := describe_copies(keys, rows, remedy):
+            self._copies["within"] = problem
+        else:
+            self._keys = set(keys)
+
+    def _compare_content(self, loader: Any, role: str) -> None:
+        """Look for separate copies of the held-out rows."""
+        rows = sampled_rows(loader)
+        if rows is None or not len(rows):
+            return
+        rows = np.unique(rows)
+        is_cheap = all(is_dense(source) for source, _, _ in sources(loader.dataset, rows))
+        if shared := self._keys.intersection(read_row_keys(loader, rows, MOST_ROWS if is_cheap else COMPARED_ROWS)):
+            self._copies[role] = (
+                f"At least {len(shared):,} of the calibration rows have an equal row in the {role} loader. If those "
+                "are copies, the guarantee is void: drop repeated rows before splitting the data. "
+                "Different cases that only look alike do no harm."
+            )
+
+    def _anchor(self, loader: Iterable[Any]) -> None:
+        """Take `loader`, which gives its rows in a fixed order."""
+        self.loader, self._first_batch = loader, digest(next(iter(loader)))
+
+    def _check_enough(self, labels: Rows, where: str) -> None:
+        for label, alpha in self.head.bounds.items():
+            count = int((labels == label).sum())
+            if count < min_sample_size(alpha, self.head.delta):
+                raise too_few_rows(count, alpha, self.head.delta, f"rows of class {label} {where}")

@@ -1,0 +1,104 @@
+"""Calibrate on rows that the user set aside."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import Trainer
+
+from np_torch.errors import UnsafeSetupError
+from np_torch.modules.base import Head
+from np_torch.scoring.batches import LabelReader
+from np_torch.scoring.collect import check_draws_each_row_once, sampler_of
+from np_torch.scoring.copies import StreamRows, refuse_whole_repeats
+from np_torch.scoring.digest import digest
+from np_torch.statistics.split import Rows
+from np_torch.training.options import Options
+from np_torch.training.rows.base import CalibrationRows
+from np_torch.training.rows.loader_copies import reading_loader
+from np_torch.training.rows.probing import probe, read_labels, read_row_keys
+from np_torch.training.rows.row_identity import tensor_digests
+from np_torch.training.rows.samplers import drawn_rows, is_indexable, sampled_rows
+from np_torch.training.rows.split import StoredSplit
+
+
+class GivenRows(CalibrationRows):
+    """The rows of `calibration_loader`. Training is left as it is."""
+
+    def __init__(self, options: Options, trainer: Trainer, head: Head[Any], known: StoredSplit | None) -> None:
+        super().__init__(options, trainer, head, known)
+        fingerprint = self._take(options.resolve("calibration_loader", trainer))
+        if known is not None and not known.holdout.numel() and known.fingerprint != fingerprint:
+            raise UnsafeSetupError(
+                "calibration_loader has other rows than in the earlier fit, so they may have been trained on. Restore "
+                "them (seed any random_split). For rows that are truly new, use collect_scores and NPHead.calibrate."
+            )
+        nothing = torch.empty(1, 0, dtype=torch.int64, device="cpu")
+        self.split = StoredSplit(fingerprint, nothing, nothing[0])
+        stream = StreamRows()
+        labels = read_labels(stream.tap(self.loader), self.label_key, self.progress).labels(head.classes)
+        is_stream = self._first_batch is None
+        keys = stream.keys if is_stream else read_row_keys(self.loader, np.arange(len(self.loader.dataset)))  # type: ignore
+        if len(keys) == len(labels):
+            refuse_whole_repeats(keys, "calibration_loader")
+        self._note_copies(keys, "rows of calibration_loader", "Give it one row of each case.")
+        self._keys = set() if is_stream else self._keys  # a batch's rows have other keys than a data set's
+        self._count = int(np.isin(labels, list(head.bounds)).sum())
+        self._check_enough(labels, "in calibration_loader")
+        if options.band_holdout and np.isin(labels, list(head.bounds)).all():
+            raise ValueError("band_holdout needs rows of the other class, and calibration_loader has none.")
+        self._train_loaders: Any = None
+
+    def describe(self) -> str:
+        return (
+            f"NPCallback holds out no rows: it calibrates on the {self._count:,} protected rows of calibration_loader."
+        )
+
+    def for_training(self, loaders: Any) -> Any:
+        self.check_apart_from(loaders, "train")
+        self._train_loaders = loaders
+        return loaders
+
+    def check_in_use(self, loaders: Any) -> None:
+        """Nothing was filtered, so there is nothing to lose."""
+
+    def training_readers(self) -> list[Any]:
+        rows = drawn_rows(self._train_loaders)
+        return [self._train_loaders if rows is None else reading_loader(self._train_loaders, np.unique(rows))]
+
+    def trial_loader(self) -> Iterable[Any]:
+        return self.loader
+
+    def pick(self, reader: LabelReader) -> tuple[Rows, Rows]:
+        labels = reader.labels(self.head.classes)  # a stream may come in another order each time
+        return labels, np.flatnonzero(np.isin(labels, list(self.head.bounds)) | bool(self.options.band_holdout))[None]
+
+    def _take(self, loader: Any) -> str:
+        """Check and adopt the user's loader. Return a fingerprint of its rows, which is empty for a stream."""
+        if not hasattr(loader, "__iter__") or hasattr(loader, "__next__"):
+            raise TypeError(
+                f"calibration_loader is read at every checkpoint, so it must be a DataLoader or a list of batches; "
+                f"got {type(loader).__name__}."
+            )
+        check_draws_each_row_once(loader)
+        if drawn_rows(loader) is None and hasattr(sampler_of(loader), "num_replicas"):
+            raise UnsafeSetupError("calibration_loader has a distributed sampler. Give it all rows, each once.")
+        self.loader, rows = loader, sampled_rows(loader)
+        if rows is None:
+            return digest(loader) if isinstance(loader, list) else ""
+        if not len(rows):
+            self._check_enough(rows, "in calibration_loader")
+        # Each row once, whatever the sampler pads or the data set repeats.
+        rows = np.unique(rows)
+        self._reserved, first = np.unique(self._identity.of(loader.dataset, rows), return_index=True)
+        rows = np.sort(rows[first])
+        sample = probe(loader, rows, self.label_key)
+        if sample.is_random:
+            raise UnsafeSetupError(
+                "calibration_loader gives other values each time a row is read, as random augmentation does, so its "
+                "rows are unlike those met in use. Give it the inference transforms."
+            )
+        batch_size = None if is_indexable(loader) else len(next(iter(loader.batch_sampler)))
+        self._anchor(reading_loader(loader, rows, batch_size=batch_size))
+        return digest([len(rows), sample.digest, tensor_digests(loader.dataset, rows)])

@@ -1,0 +1,102 @@
+"""Which rows a sampler draws, and how to build it again over fewer."""
+
+import math
+from itertools import chain, islice
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+from torch.utils.data import (
+    BatchSampler,
+    DataLoader,
+    DistributedSampler,
+    IterableDataset,
+    RandomSampler,
+    SequentialSampler,
+    SubsetRandomSampler,
+    WeightedRandomSampler,
+)
+
+from np_torch.scoring.collect import sampler_of
+from np_torch.scoring.evaluation import kept_random_state
+from np_torch.statistics.checks import to_numpy
+from np_torch.statistics.split import Rows
+
+KNOWN = (SequentialSampler, RandomSampler, SubsetRandomSampler, WeightedRandomSampler, DistributedSampler, BatchSampler)
+# torchdata's take the same arguments, and can resume within an epoch.
+STATEFUL = {
+    "RandomSampler": RandomSampler,
+    "BatchSampler": BatchSampler,
+    "StatefulDistributedSampler": DistributedSampler,
+}
+DRAWING = ("__iter__", "__len__", "num_samples", "set_epoch", "weights", "indices")
+
+
+def drawing_class(sampler: Any) -> type | None:
+    """Return the known class that does all of a sampler's drawing: a subclass may only compute its arguments."""
+    for kind in type(sampler).__mro__:
+        if kind in KNOWN or (kind.__module__.startswith("torchdata.") and kind.__name__ in STATEFUL):
+            return kind
+        if any(name in vars(kind) for name in DRAWING):
+            break
+    return None
+
+
+def kind_of(sampler: Any) -> type | None:
+    """Return which of torch's samplers this one draws like."""
+    kind = drawing_class(sampler)
+    return kind if kind is None or kind in KNOWN else STATEFUL[kind.__name__]
+
+
+def is_map_style(loader: Any) -> bool:
+    dataset = loader.dataset if isinstance(loader, DataLoader) else None
+    return hasattr(dataset, "__len__") and not isinstance(dataset, IterableDataset)
+
+
+def is_indexable(loader: Any) -> bool:
+    """Whether `loader` batches single rows of a map-style data set in the usual way."""
+    return is_map_style(loader) and kind_of(loader.batch_sampler) is BatchSampler
+
+
+def drawn_rows(loader: Any) -> Rows | None:
+    """Return the positions that a loader can draw, or None unless its way of drawing is known exactly."""
+    if not is_indexable(loader):
+        return None
+    sampler = sampler_of(loader)
+    kind = kind_of(sampler)
+    if kind in (SequentialSampler, RandomSampler):
+        return np.arange(len(sampler.data_source))
+    if kind is DistributedSampler:
+        return np.arange(len(sampler.dataset))
+    if kind is WeightedRandomSampler:
+        return np.flatnonzero(to_numpy(sampler.weights) > 0)
+    if kind is SubsetRandomSampler or type(sampler) in (list, tuple, range, np.ndarray, Tensor):
+        positions = to_numpy(sampler.indices if kind is SubsetRandomSampler else sampler)
+        if positions.ndim == 1 and positions.dtype.kind in "iu":
+            return np.where(positions < 0, positions + len(loader.dataset), positions).astype(np.int64)
+    return None
+
+
+def sampled_rows(loader: Any) -> Rows | None:
+    """Return `drawn_rows` or else, for any sampler over a map-style data set, what one epoch of it draws."""
+    rows, batches = drawn_rows(loader), getattr(loader, "batch_sampler", None)
+    if rows is not None or not is_map_style(loader) or batches is None:
+        return rows
+    with kept_random_state():
+        drawn = np.array(list(islice(chain.from_iterable(batches), len(loader.dataset))))  # a sampler may be endless
+    return drawn.astype(np.int64) if drawn.ndim == 1 and drawn.dtype.kind in "iu" else None
+
+
+def rebuild_sampler(sampler: Any, dataset: Any, kept: Rows, drawn: int) -> Any:
+    """Return the like of `sampler` over `dataset`, which holds the `kept` ones of the `drawn` rows."""
+    kind, build = kind_of(sampler), drawing_class(sampler)
+    if kind is SubsetRandomSampler:
+        return RandomSampler(dataset, generator=sampler.generator)
+    if build is None or kind is SequentialSampler:
+        return SequentialSampler(dataset)
+    if kind is DistributedSampler:
+        return build(dataset, sampler.num_replicas, sampler.rank, sampler.shuffle, sampler.seed, sampler.drop_last)
+    draws = math.ceil(sampler.num_samples * len(kept) / drawn)  # an epoch shrinks with the data
+    if kind is RandomSampler:
+        return build(dataset, sampler.replacement, draws, sampler.generator)
+    return build(sampler.weights.cpu()[kept.tolist()], draws, sampler.replacement, sampler.generator)

@@ -1,0 +1,80 @@
+"""Which rows a fit held out, and how a network remembers that wherever it goes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from torch import Tensor, nn
+
+from np_torch.modules.members import MEMORY
+from np_torch.scoring.digest import digest
+
+
+@dataclass(frozen=True, eq=False)
+class StoredSplit:
+    """The held-out positions, and a fingerprint of the data that they are positions in.
+
+    With `calibration_loader` there are no positions, and the fingerprint is that of its rows.
+    """
+
+    fingerprint: str
+    holdout: Tensor
+    """`(1 or members, n)`."""
+    band: Tensor
+    content: str = ""
+    """A digest of the rows alone, whichever class is protected. Format 1 has none."""
+    doubts: tuple[str, ...] = ()
+    """Why the weights may have seen the held-out rows before this split was drawn."""
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> "StoredSplit":
+        holdout, band = data["holdout"].cpu(), data["band"].cpu()
+        return cls(data["fingerprint"], holdout, band, data.get("content", ""), tuple(data.get("doubts", ())))
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any] | None) -> "StoredSplit | None":
+        return cls.from_dict(record["split"]) if record and record.get("split") else None
+
+    @property
+    def name(self) -> str:
+        return digest([self.fingerprint, self.holdout, self.band])
+
+    def same_as(self, other: "StoredSplit | None") -> bool:
+        return other is not None and self.name == other.name
+
+    def doubted(self, doubt: str) -> "StoredSplit":
+        return self if doubt in self.doubts else replace(self, doubts=(*self.doubts, doubt))
+
+
+@dataclass(frozen=True, eq=False)
+class Memory:
+    """That some layers were trained under `split`, and where known, the name of the weights that they then had."""
+
+    split: StoredSplit
+    weights: str
+    layers: list[nn.Module]
+
+
+def remember(module: nn.Module, split: StoredSplit | None, weights: str = "") -> None:
+    """Mark a module and each layer that it trains. The mark is plain data, so a pickled network needs no np_torch."""
+    mark = None if split is None else {**vars(split), "weights": weights}
+    for layer in module.modules():
+        if layer is module or any(parameter.requires_grad for parameter in layer.parameters(recurse=False)):
+            vars(layer)[MEMORY] = mark
+
+
+def own_split(module: nn.Module) -> StoredSplit | None:
+    """Return the split under which this very module was trained."""
+    mark = vars(module).get(MEMORY)
+    return StoredSplit.from_dict(mark) if isinstance(mark, dict) else mark  # format 1 pickled the split itself
+
+
+def memories(module: nn.Module) -> list[Memory]:
+    """Return what the layers within `module` remember, which may come from other wrappers."""
+    found: dict[int, Memory] = {}
+    for layer in module.modules():
+        if layer is not module and (split := own_split(layer)) is not None:
+            mark = vars(layer)[MEMORY]
+            weights = mark["weights"] if isinstance(mark, dict) else ""
+            found.setdefault(id(mark), Memory(split, weights, [])).layers.append(layer)
+    return list(found.values())
