@@ -5,7 +5,16 @@ import subprocess
 import sys
 from pathlib import Path
 
-WITHOUT_DATA = ("head_speed", "band_speed", "callback_cost", "members_speed", "table_speed", "holdout", "violations")
+WITHOUT_DATA = (
+    "head_speed",
+    "band_speed",
+    "callback_cost",
+    "predictor_speed",
+    "members_speed",
+    "table_speed",
+    "holdout",
+    "violations",
+)
 POWER_TABLES = {
     "spambase.csv": ("--label", "spam", "--protected", "0", "--tuned"),
     "magic.csv": ("--label", "class", "--protected", "h", "--tuned"),

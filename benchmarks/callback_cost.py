@@ -45,13 +45,17 @@ class Images(Dataset):
         return self.images[row], self.targets[row]
 
 
-def fit_cnn(data: Dataset, *callbacks: L.Callback) -> None:
+def small_cnn() -> Classifier:
     blocks = [
         layer
         for inputs, outputs in [(1, 16), (16, 32)]
         for layer in (nn.Conv2d(inputs, outputs, 3, padding=1), nn.BatchNorm2d(outputs), nn.ReLU(), nn.MaxPool2d(2))
     ]
-    model = Classifier(*blocks, nn.Flatten(), nn.Linear(32 * 7 * 7, 2))
+    return Classifier(*blocks, nn.Flatten(), nn.Linear(32 * 7 * 7, 2))
+
+
+def fit_cnn(data: Dataset, *callbacks: L.Callback) -> None:
+    model = small_cnn()
     with tempfile.TemporaryDirectory() as folder:  # the default ModelCheckpoint saves after each epoch
         trainer = L.Trainer(max_epochs=3, callbacks=list(callbacks), default_root_dir=folder, **QUIET)
         trainer.fit(model, DataLoader(data, 64, shuffle=True))

@@ -20,7 +20,7 @@ from np_torch.statistics.checks import (
 )
 from np_torch.statistics.intervals import upper_bound
 from np_torch.statistics.ranks import randomized_rank, rank_threshold, violation_rate
-from np_torch.statistics.selection import rounding_margin, select_threshold
+from np_torch.statistics.selection import copied_scores, rounding_margin, select_threshold
 
 
 class NPHead(Head[Certificate]):
@@ -81,7 +81,9 @@ class NPHead(Head[Certificate]):
         """
         tensor, margin = as_scores(scores), check_non_negative("margin", margin)
         coin = np.random.default_rng(rng).random() if self.randomize else 0.0
-        self._install(self._certify(self.shape_scores(tensor), dtype_name(tensor), coin, margin))
+        matrix = self.shape_scores(tensor)
+        certificate = self._certify(matrix, dtype_name(tensor), coin, margin)
+        self._install(replace(certificate, warnings=copied_scores(to_numpy(matrix)[:, 0])))
         return self
 
     def forward(self, scores: Any) -> Tensor:

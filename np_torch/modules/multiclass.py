@@ -21,7 +21,7 @@ from np_torch.statistics.ranks import (
     type1_bound,
     violation_rate,
 )
-from np_torch.statistics.selection import nan_scores, rounding_margin, select_threshold
+from np_torch.statistics.selection import copied_scores, nan_scores, rounding_margin, select_threshold
 
 ERRORS = ("lower_priority", "any")
 
@@ -76,7 +76,8 @@ class NPMulticlassHead(Head[MulticlassCertificate]):
         `margin` lowers each threshold, which guards tied scores against rounding.
         """
         tensor, margin = as_scores(logits), check_non_negative("margin", margin)
-        self._install(self._certify(self.shape_scores(tensor), labels, dtype_name(tensor), margin, grouped=False))
+        certificate = self._certify(self.shape_scores(tensor), labels, dtype_name(tensor), margin, grouped=False)
+        self._install(certificate.replace(warnings=copied_scores(to_numpy(tensor)[:, 0])))
         return self
 
     def forward(self, logits: Any) -> Tensor:

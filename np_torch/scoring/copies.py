@@ -1,7 +1,5 @@
 """Notice rows that are equal, since copies of one case are no independent evidence."""
 
-import math
-from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from numbers import Number
 from typing import Any
@@ -11,11 +9,10 @@ from torch import Tensor
 
 from np_torch.errors import UnsafeSetupError
 from np_torch.scoring.digest import digest
+from np_torch.statistics.selection import times_repeated
 
 # Copying shows within this many rows, even among ten million.
 MOST_ROWS = 20_000
-# That so many different rows all come a multiple of k times has a chance of about 2⁻³⁰ at most.
-FEWEST_FOR_PROOF = 30
 
 
 def row_key(row: Any) -> str:
@@ -57,8 +54,7 @@ def describe_copies(keys: Sequence[str], rows: str, remedy: str) -> str | None:
 
 def refuse_whole_repeats(keys: Sequence[str], source: str) -> None:
     """Refuse where every row comes a multiple of some k times, which chance does not do."""
-    counts = Counter(keys).values()
-    if len(counts) >= FEWEST_FOR_PROOF and (times := math.gcd(*counts)) > 1:
+    if (times := times_repeated(keys)) > 1:
         raise UnsafeSetupError(
             f"{source} repeats each of its rows {times} times, and copies are no independent evidence. Give each row "
             "once. If it streams with workers, let each worker yield its own share (see get_worker_info)."

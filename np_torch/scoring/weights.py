@@ -42,7 +42,7 @@ class Difference:
 
 
 def name_weights(model: nn.Module) -> str:
-    return " ".join(sorted({_word(tensor, CASTS) for _, tensor in _tensors(model)}))
+    return " ".join(sorted(_word(tensor, CASTS) for _, tensor in _tensors(model)))
 
 
 def compare_weights(name: str, model: nn.Module, *, wait: bool = False, afresh: bool = False) -> Difference:
@@ -77,7 +77,7 @@ class _Watch:
         self.verdicts: dict[str, Difference] = {}
         self.stamp = _stamp(tensors)
         has_values = not any(tensor.is_meta for tensor in tensors)
-        self.words = {key: _word(tensor, CASTS[:1]) for key, tensor in _tensors(model)} if has_values else None
+        self.words = [(key, _word(tensor, CASTS[:1])) for key, tensor in _tensors(model)] if has_values else None
         # Fused optimizers and `.data` evade torch's count of writes, so a few values are watched too.
         self.views = [_glimpse(tensor) for tensor in tensors if tensor.is_cpu] or [torch.zeros(1, device="cpu")]
         self.near, self.far = torch.cat(self.views), _far_glimpse(tensors)
@@ -145,17 +145,17 @@ def _within(value: Any) -> Iterator[Tensor]:
             yield from _within(part)
 
 
-def _difference(name: str, words: Mapping[str, str]) -> Difference:
-    named = [
-        (word[:4], {word[:4] + word[start : start + 8] for start in (4, 12, 20)}) for word in name.split(" ") if word
-    ]
-    known, live = set().union(*(forms for _, forms in named)), set(words.values())
-    new = {word: key for key, word in reversed(list(words.items())) if word not in known}
-    lost = Counter(shape for shape, forms in named if not forms & live)
-    # Equal tensors, such as two biases of zeros, share a word; so one that changes need not leave a lost one behind.
-    shapes = {shape for shape, _ in named}
-    overwritten = bool(new) and bool(lost) and all(word[:4] in shapes for word in new)
-    return Difference(tuple(reversed(new.values())), lost.total(), overwritten)
+def _difference(name: str, words: Sequence[tuple[str, str]]) -> Difference:
+    unmatched, lost = Counter(word for _, word in words), Counter[str]()
+    for word in name.split():
+        forms = (word[:4] + word[start : start + 8] for start in (4, 12, 20))
+        if found := next((form for form in forms if unmatched[form]), None):
+            unmatched[found] -= 1
+        else:
+            lost[word[:4]] += 1
+    new_shapes = Counter(word[:4] for word in unmatched.elements())
+    new = tuple(key for key, word in words if unmatched[word])
+    return Difference(new, lost.total(), bool(new) and new_shapes <= lost)
 
 
 def _word(tensor: Tensor, casts: Sequence[torch.dtype]) -> str:

@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from np_torch.errors import PowerWarning, warn
+from np_torch.errors import PowerWarning, doubt, warn
 
 # About 3e-5 of a typical score in float32: far above the rounding of a deep sum, far below any gap that matters.
 ROUNDING_STEPS = 256
+# That so many different rows all come a multiple of k times has a chance of about 2⁻³⁰ at most.
+FEWEST_FOR_PROOF = 30
 
 
 def select_threshold(scores: NDArray[Any], rank: int, *, from_top: bool, margin: float) -> float:
@@ -36,6 +38,26 @@ def select_threshold(scores: NDArray[Any], rank: int, *, from_top: bool, margin:
         advice += " If another batch size or runtime may round tied scores differently, calibrate with a margin."
     warn(f"{problem} {advice}", PowerWarning)
     return threshold
+
+
+def times_repeated(values: Any) -> int:
+    """Return k where every one of many values comes a multiple of k times, as when a whole sample is copied; else 1."""
+    counts = np.unique(values, return_counts=True)[1]
+    return int(np.gcd.reduce(counts)) if len(counts) >= FEWEST_FOR_PROOF else 1
+
+
+def copied_scores(scores: NDArray[Any]) -> tuple[str, ...]:
+    """Warn where the scores are whole copies of a smaller sample, and return that warning."""
+    if not all(np.count_nonzero(scores == value) > 1 for value in scores[:8]):  # a quick no, without sorting
+        return ()
+    if (times := times_repeated(scores)) == 1:
+        return ()
+    message = (
+        f"Each held-out score comes {times} times. If the rows were repeated, they are not independent and the "
+        "guarantee is void: calibrate on one score for each case."
+    )
+    doubt(message)
+    return (message,)
 
 
 def rounding_margin(scores: NDArray[Any]) -> float:

@@ -30,6 +30,12 @@ class Patch:
     def active(self) -> bool:
         return vars(self.owner).get(self.name) is self.value
 
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, *exception: object) -> None:
+        self.undo()
+
     def undo(self) -> None:
         if self.active:
             delattr(self.owner, self.name)
@@ -144,9 +150,9 @@ def unlogged(module: LightningModule) -> Iterator[None]:
     """Drop all that `module` logs or prints. Held-out rows must not reach a monitored metric."""
     with ExitStack() as stack:
         for name in ("log", "log_dict", "print"):
-            stack.callback(Patch(module, name, lambda *args, **kwargs: None).undo)
+            stack.enter_context(Patch(module, name, lambda *args, **kwargs: None))
         if (trainer := module._trainer) is not None and trainer.loggers:
-            stack.callback(Patch(trainer, "_loggers", [DummyLogger()]).undo)
+            stack.enter_context(Patch(trainer, "_loggers", [DummyLogger()]))
         yield
 
 
@@ -156,7 +162,7 @@ def validating_unlogged(module: LightningModule) -> Iterator[None]:
     with ExitStack() as stack:
         stack.enter_context(unlogged(module))
         if module._trainer is not None:
-            stack.callback(Patch(module._trainer.state, "stage", RunningStage.VALIDATING).undo)
+            stack.enter_context(Patch(module._trainer.state, "stage", RunningStage.VALIDATING))
         yield
 
 
@@ -164,9 +170,10 @@ def log_unless_taken(module: LightningModule, figures: Mapping[str, float]) -> N
     """Add to the results of a test run, apart from names that the module may log itself."""
     results: Any = module.trainer._results or {}
     taken = {metric.meta.name for metric in results.values()}
-    for name, value in figures.items():
-        if name not in taken:
-            module.log(name, value, sync_dist=module.trainer.world_size > 1, add_dataloader_idx=False)
+    # As from another hook: the module's own on_test_epoch_end is still to come, and may not log a name again.
+    with Patch(module, "_current_fx_name", "on_test_epoch_start"):
+        for name in (name for name in figures if name not in taken):
+            module.log(name, figures[name], sync_dist=module.trainer.world_size > 1, add_dataloader_idx=False)
 
 
 def is_attached(module: LightningModule, trainer: Trainer) -> bool:

@@ -19,10 +19,7 @@ from np_torch.training.callback.restoring import head_after_loading
 from np_torch.training.options import Options
 from np_torch.training.rows.split import StoredSplit, own_split, remember
 
-STALE = (
-    "The model's weights have changed since calibration. Pass their checkpoint as ckpt_path, to a Trainer without "
-    "WeightAveraging: that callback loads the raw weights over the averaged ones."
-)
+STALE = "The model's weights have changed since calibration. Pass their checkpoint as ckpt_path."
 
 
 class Attachment:
@@ -92,10 +89,11 @@ class Attachment:
         if head.is_calibrated and not self._difference(afresh=afresh):
             calibrator.remember(head)
         known = calibrator.find(afresh=False)
-        if known is None and head.is_calibrated:
-            # A callback may load other weights of the same checkpoint, which kept out the same rows.
-            from_this_fit = calibrator.scorer is not None and calibrator.trainer.ckpt_path is not None
-            known = calibrator.calibrate(vouched=True) if from_this_fit else calibrator.failed(STALE)
+        if known is None and calibrator.scorer is not None and calibrator.trainer.ckpt_path is not None:
+            # A callback has loaded other weights of the same checkpoint, which kept out the same rows.
+            known = calibrator.calibrate(vouched=True)
+        elif known is None and head.is_calibrated:
+            known = calibrator.failed(STALE)
         if known is not None:
             head.copy_from(known.reranked(**head.changes(**self.options.head_changes)))
         return head

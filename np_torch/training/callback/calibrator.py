@@ -96,15 +96,14 @@ class Calibrator:
         if "state_dict" not in checkpoint:
             _tell("A checkpoint is written without a threshold, since a hook took its state_dict.")
             return checkpoint
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", PowerWarning)  # said once, for the final weights
-            head = self.calibrate(checkpoint["state_dict"])
         # A new dict and new entries: the checkpoint's tensors are the live ones.
         state = copy.copy(checkpoint["state_dict"])  # unlike .copy(), it keeps the modules' version numbers
-        if head_keys(self.module):
-            own = self.head.encode()  # found by its content, since a hook may have renamed its key
-            keys = [key for key, value in state.items() if key in head_keys(self.module) or _equal(value, own)]
-            state.update({key: head.encode() for key in keys})
+        own_keys, own = head_keys(self.module), self.head.encode()  # a hook may have renamed the key
+        keys = [key for key, value in state.items() if key in own_keys or _equal(value, own)]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", PowerWarning)  # said once, for the final weights
+            head = self.calibrate({key: value for key, value in state.items() if key not in keys})
+        state.update({key: head.encode() for key in keys})
         if not head.is_calibrated and self.trainer.global_step > 0:
             _tell(f"The checkpoint of step {self.trainer.global_step} is marked uncalibrated. {head.failure}")
         elif head.is_calibrated and UNSEEN_CHANGE in head.certificate.warnings:
@@ -117,6 +116,8 @@ class Calibrator:
     def _calibrate_live(self, vouched: bool) -> Head[Any]:
         known, head = self.find(), self.blank()
         scorer = self.scorer if is_attached(self.module, self.trainer) else None
+        if scorer is not None and scorer.refusal is not None:
+            raise UnsafeSetupError(scorer.refusal)
         if known is not None and (scorer is None or scorer.scores_as_before(_weights_of(known))):
             head.copy_from(known.reranked(**head.settings))
         elif scorer is None:

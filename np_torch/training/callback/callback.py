@@ -196,6 +196,8 @@ class NPCallback(Callback):
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         fit = self._attachment.fit
         self._attachment.end()
+        if fit is None:
+            self._attachment.refresh(afresh=False)  # end hooks may have swapped the weights back
         if fit is None or not fit.finished:
             return
         fit.close()

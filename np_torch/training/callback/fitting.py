@@ -149,8 +149,7 @@ class Fit:
         try:
             scorer.check(calibrator.head, trained=True)  # again: untrained weights can hide a difference
         except UnsafeSetupError as error:
-            calibrator.head.copy_from(calibrator.failed(str(error)))
-            return
+            scorer.refusal = str(error)
         head = calibrator.calibrate() if self.trainer.is_global_zero else calibrator.blank()
         if self.trainer.world_size > 1:
             buffers = {name: buffer.cpu() for name, buffer in self.module.named_buffers()}

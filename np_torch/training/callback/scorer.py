@@ -33,6 +33,8 @@ class Scorer:
         self.trained: set[int] = set()
         """Hashes of the names of the weights that were scored while the fit ran."""
         self.fit_has_ended = False
+        self.refusal: str | None = None
+        """Why no weights can be calibrated by this route, where that showed only after training."""
         self._first: tuple[str, Tensor] | None = None
         with kept_random_state():
             self._batch = next(iter(rows.trial_loader()))

@@ -18,7 +18,7 @@ from np_torch.scoring.digest import digest
 from np_torch.scoring.evaluation import device_of, evaluating, kept_random_state
 from np_torch.scoring.layout import layout_of, map_tensors
 from np_torch.scoring.route import HOOKS, Route, own_hooks
-from np_torch.scoring.weights import head_keys, plain_key
+from np_torch.scoring.weights import plain_key
 from np_torch.training import internals
 from np_torch.training.options import Options
 
@@ -89,7 +89,7 @@ def as_in_validation(module: LightningModule) -> Iterator[None]:
 @contextmanager
 def borrowed_weights(module: nn.Module, state: Mapping[str, Any]) -> Iterator[None]:
     """Let `module` compute with a checkpoint's `state`, which weight averaging may have replaced."""
-    live, skipped = module.state_dict(), head_keys(module)
+    live = module.state_dict()
     # ModelPruning saves a pruned weight whole, while the model keeps it as an original and a mask.
     own_keys = {plain_key(key).removesuffix("_orig"): key for key in live} | {plain_key(key): key for key in live}
     places = {key: own_keys.get(plain_key(key)) for key in state}
@@ -97,11 +97,7 @@ def borrowed_weights(module: nn.Module, state: Mapping[str, Any]) -> Iterator[No
         places[key] = next((place for place, value in live.items() if _same(state[key], value)), None)
         if places[key] is None:
             raise UnsafeSetupError(f"The checkpoint has weights that the model lacks, such as {key!r}.")
-    differing = {
-        place: state[key]
-        for key, place in places.items()
-        if place and place not in skipped and not _same(state[key], live[place])
-    }
+    differing = {place: state[key] for key, place in places.items() if place and not _same(state[key], live[place])}
     if not differing:
         yield
         return

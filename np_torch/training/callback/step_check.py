@@ -155,7 +155,7 @@ def _watching(
             with suppress(RuntimeError):  # TorchScript takes no hooks
                 stack.callback(layer.register_forward_pre_hook(note_input, with_kwargs=True).remove)
         for name in ("forward", "flags"):
-            stack.callback(Patch(head, name, note_scores).undo)
+            stack.enter_context(Patch(head, name, note_scores))
         yield
 
 

@@ -146,12 +146,17 @@ class HeldOutRows(CalibrationRows):
 
     def _check_same_rows(self, training: DataLoader[Any]) -> None:
         """Compare labels. A training row may be several crops, which only one of the collate_fns can read."""
+        verdicts = []
         for loader in (self._view, training):
             with suppress(TypeError, ValueError, RuntimeError, LookupError):
                 sample = probe(loader, self._rows, self.label_key, dataset=training.dataset, alone=self._alone)
-                if labels_agree(sample.labels, self._row_labels[sample.places], self.head.classes, crops=True):
-                    return
-        raise UnsafeSetupError("eval_dataset must hold the training rows in their order, but its labels differ.")
+                if sample.labels.found_any:
+                    expected = self._row_labels[sample.places]
+                    verdicts.append(labels_agree(sample.labels, expected, self.head.classes, crops=True))
+            if any(verdicts):
+                return
+        if verdicts:
+            raise UnsafeSetupError("eval_dataset must hold the training rows in their order, but its labels differ.")
 
     def _find_labels(self, sample: Probe) -> Rows:
         classes, given = self.head.classes, self._per_row("labels")

@@ -13,7 +13,7 @@ from np_torch.scoring.batches import LabelKey, LabelReader
 from np_torch.scoring.copies import MOST_ROWS, row_keys
 from np_torch.scoring.digest import digest
 from np_torch.statistics.split import Rows
-from np_torch.training.rows.dataset_views import RowView
+from np_torch.training.rows.dataset_views import RowView, TensorRows, parts_of_subset
 from np_torch.training.rows.loader_copies import USE_CALIBRATION_LOADER, reading_loader
 
 # Fixed, so that a data set's digest does not depend on the user's batch size.
@@ -85,5 +85,9 @@ def read_row_keys(loader: DataLoader[Any], rows: Rows, most: int = MOST_ROWS) ->
     """Return the keys of a spread of `rows`. They are taken before collating, which may pad or join rows."""
     rows = rows[:: -(-len(rows) // most)] if len(rows) else rows
     workers = {name: getattr(loader, name) for name in ("num_workers", "worker_init_fn", "multiprocessing_context")}
-    reader = DataLoader(RowView(loader.dataset, rows), PROBE_BATCH_SIZE, collate_fn=row_keys, **workers)
+    dataset: Any = loader.dataset
+    if isinstance(dataset, TensorRows):  # it gives whole batches
+        dataset, positions = parts_of_subset(dataset)  # type: ignore[misc]
+        rows = np.asarray(positions)[rows]
+    reader = DataLoader(RowView(dataset, rows), PROBE_BATCH_SIZE, collate_fn=row_keys, **workers)
     return [key for keys in reader for key in keys]
