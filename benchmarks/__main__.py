@@ -10,8 +10,10 @@ WITHOUT_DATA = (
     "band_speed",
     "callback_cost",
     "predictor_speed",
+    "shared_scoring",
     "members_speed",
     "table_speed",
+    "ties",
     "holdout",
     "violations",
 )

@@ -42,3 +42,8 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(inspect.currentframe()))
     level = next((level for level, name in enumerate(modules, 1) if not name.startswith(("np_torch.", "torch."))), 1)
     warnings.warn(message, category, stacklevel=level)
+
+
+def describe(error: Exception) -> str:
+    """Return an error as part of a message: with its type, unless it is one of ours."""
+    return str(error) if type(error).__module__.startswith("np_torch") else f"{type(error).__name__}: {error}"

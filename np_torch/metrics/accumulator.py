@@ -88,7 +88,9 @@ class ScoreAccumulator(Metric):
 
     def sync(self, *args: Any, **kwargs: Any) -> None:
         # For a process with no rows torchmetrics would send float32, whatever the others send.
-        if not self.streaming and not self._is_synced:
+        # Alone it sends nothing, and the device may lack float64.
+        is_distributed = (kwargs.get("distributed_available") or self.distributed_available_fn)()
+        if not self.streaming and not self._is_synced and is_distributed:
             for precision, names in PRECISIONS.items():
                 for name, dtype in zip(names, (precision, torch.int8), strict=True):
                     if not getattr(self, name):

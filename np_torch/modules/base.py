@@ -8,18 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from np_torch.errors import CheckpointError, GuaranteeWarning, NotCalibratedError, PowerWarning, warn
+from np_torch.modules.files import Source, load_checkpoint, save_file
 from np_torch.modules.origin import Origin
 from np_torch.modules.scores import Cutoffs, as_scores
-from np_torch.modules.storage import (
-    Evidence,
-    Source,
-    decode_state,
-    encode_state,
-    find_record,
-    load_checkpoint,
-    make_record,
-    read_evidence,
-)
+from np_torch.modules.storage import Evidence, decode_state, encode_state, find_record, make_record, read_evidence
 from np_torch.statistics.audit import Audit, audit_decisions
 from np_torch.statistics.certificate import Certificate, MulticlassCertificate
 
@@ -114,6 +106,10 @@ class Head(nn.Module, ABC, Generic[CertificateT]):
     def shape_scores(self, scores: Any) -> Tensor:
         """Check scores, and return them as a float32 or float64 matrix."""
 
+    def require_calibration(self) -> None:
+        """Raise, and say why, unless there is a threshold."""
+        self._require_cutoffs()
+
     def calibrate_on(self: HeadT, evidence: Evidence, origin: Origin | None = None) -> HeadT:
         """Calibrate on labelled held-out scores, and keep them for ranking again."""
         self._install(self._certify_evidence(evidence), evidence)
@@ -143,7 +139,7 @@ class Head(nn.Module, ABC, Generic[CertificateT]):
 
     def save(self, path: Source) -> None:
         """Write a file that `from_checkpoint` reads."""
-        torch.save({"np_torch": make_record(self.encode(), self._evidence)}, path)
+        save_file({"np_torch": make_record(self.encode(), self._evidence)}, path)
 
     @classmethod
     def from_checkpoint(cls: type[HeadT], path: Source, *, alpha: Any = None, delta: float | None = None) -> HeadT:
@@ -202,6 +198,29 @@ class Head(nn.Module, ABC, Generic[CertificateT]):
         return encode_state(
             {"kind": self.kind, "settings": self._settings, "certificate": certificate, "origin": origin}
         )
+
+    @property
+    def state(self) -> Tensor:
+        """Its `state_dict` entry. torch.distributed.checkpoint looks each key up as an attribute."""
+        return self.encode()
+
+    def __getstate__(self) -> dict[str, Any]:
+        # No tensors, which `map_location` would move, and no device, which the reader may lack.
+        evidence = self._evidence and {
+            name: value.numpy() if isinstance(value, Tensor) else value for name, value in vars(self._evidence).items()
+        }
+        return {**vars(self), "_evidence": evidence, "_cutoffs": None, "_device": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)  # type: ignore[no-untyped-call]
+        stored: Any = self._evidence
+        if stored is not None:
+            fields = stored if isinstance(stored, dict) else vars(stored)  # format 1 pickled the object
+            stored = Evidence(
+                **fields | {name: torch.as_tensor(fields[name], device="cpu") for name in ("scores", "labels")}
+            )
+        self._device = torch.device("cpu")
+        self._install(self._certificate, stored, self._failure, self._origin)
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self._settings.items())

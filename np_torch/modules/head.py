@@ -20,7 +20,8 @@ from np_torch.statistics.checks import (
 )
 from np_torch.statistics.intervals import upper_bound
 from np_torch.statistics.ranks import randomized_rank, rank_threshold, violation_rate
-from np_torch.statistics.selection import copied_scores, rounding_margin, select_threshold
+from np_torch.statistics.selection import copied_scores, select_threshold
+from np_torch.statistics.ties import block_margin, fine_margin, typical_size
 
 
 class NPHead(Head[Certificate]):
@@ -142,8 +143,13 @@ class NPHead(Head[Certificate]):
     def _certify_evidence(self, evidence: Evidence) -> Certificate:
         protected = evidence.labels == self.protected_class
         scores = evidence.scores[protected]
-        certificate = self._certify(scores, evidence.precision, evidence.coin, rounding_margin(to_numpy(scores)))
-        certificate = replace(certificate, grouped=evidence.grouped)
+        matrix, sign = to_numpy(scores), -1 if self.protected_class else 1
+        certificate = self._certify(scores, evidence.precision, evidence.coin, fine_margin(matrix))
+        margins = [
+            block_margin(sign * column, sign * threshold, size=typical_size(column), precision=evidence.precision)
+            for column, threshold in zip(matrix.T, certificate.thresholds, strict=True)
+        ]
+        certificate = replace(certificate, grouped=evidence.grouped, margin=max(certificate.margin, *margins))
         others = evidence.scores[~protected]
         if not len(others):
             return certificate

@@ -57,8 +57,10 @@ class Members(nn.Module):
     def _run_batched(self, inputs: Tensor) -> Tensor:
         parameters, buffers = _tensors(self._parameter_owners), _tensors(self._buffer_owners)
 
+        shell = _shell(self.networks[0])
+
         def run(state: dict[str, Tensor], x: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
-            output = torch.func.functional_call(self.networks[0], state, (x,))
+            output = torch.func.functional_call(shell, state, (x,))
             return output, {name: state[name] for name in buffers}
 
         state = {name: torch.stack(tensors) for name, tensors in (parameters | buffers).items()}
@@ -115,6 +117,16 @@ def _reset(module: nn.Module) -> None:
     if reset is not None:
         reset()
     vars(module).pop(MEMORY, None)
+
+
+def _shell(module: nn.Module) -> nn.Module:
+    """Copy a network but not its tensors. The copy's are swapped, so a save within a step finds the real ones."""
+    shell = object.__new__(type(module))
+    children = {name: child if child is None else _shell(child) for name, child in module._modules.items()}
+    vars(shell).update(
+        vars(module), _parameters=dict(module._parameters), _buffers=dict(module._buffers), _modules=children
+    )
+    return shell
 
 
 def _check_unshared(networks: Sequence[nn.Module]) -> None:

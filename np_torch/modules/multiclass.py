@@ -21,7 +21,8 @@ from np_torch.statistics.ranks import (
     type1_bound,
     violation_rate,
 )
-from np_torch.statistics.selection import copied_scores, nan_scores, rounding_margin, select_threshold
+from np_torch.statistics.selection import copied_scores, nan_scores, select_threshold
+from np_torch.statistics.ties import block_margin, fine_margin, typical_size
 
 ERRORS = ("lower_priority", "any")
 
@@ -76,7 +77,7 @@ class NPMulticlassHead(Head[MulticlassCertificate]):
         `margin` lowers each threshold, which guards tied scores against rounding.
         """
         tensor, margin = as_scores(logits), check_non_negative("margin", margin)
-        certificate = self._certify(self.shape_scores(tensor), labels, dtype_name(tensor), margin, grouped=False)
+        certificate = self._certify(self.shape_scores(tensor), labels, dtype_name(tensor), margin)
         self._install(certificate.replace(warnings=copied_scores(to_numpy(tensor)[:, 0])))
         return self
 
@@ -133,7 +134,7 @@ class NPMulticlassHead(Head[MulticlassCertificate]):
         return torch.stack(columns, dim=1)
 
     def _certify(
-        self, logits: Tensor, labels: Any, precision: str, margin: float, grouped: bool
+        self, logits: Tensor, labels: Any, precision: str, least_margin: float, *, clear_blocks: bool = False
     ) -> MulticlassCertificate:
         true, odds = check_labels(labels, self.classes), to_numpy(self._log_odds(logits))
         if len(true) != len(odds):
@@ -152,13 +153,15 @@ class NPMulticlassHead(Head[MulticlassCertificate]):
             if self.error == "any":
                 self._check_feasible(label, n, rank, int(taken[own].sum()))
             scores = np.where(taken[own], -np.inf if self.error == "any" else np.inf, odds[own, place])
-            threshold = select_threshold(scores, rank, from_top=True, margin=margin)
+            threshold = select_threshold(scores, rank, from_top=True, margin=least_margin)
+            margin = least_margin
+            if clear_blocks:
+                size = max(typical_size(to_numpy(logits)[own]), typical_size(scores))
+                margin = max(margin, block_margin(-scores, -threshold, size=size, precision=precision))
             taken |= odds[:, place].astype(np.float64) >= threshold - margin
             rate = violation_rate(rank, n, alpha)
             certificates.append(
-                Certificate(
-                    alpha, self.delta, label, n, rank, rate, True, threshold, precision, grouped=grouped, margin=margin
-                )
+                Certificate(alpha, self.delta, label, n, rank, rate, True, threshold, precision, margin=margin)
             )
         return MulticlassCertificate(tuple(certificates), self.priority, self.error)
 
@@ -173,8 +176,9 @@ class NPMulticlassHead(Head[MulticlassCertificate]):
         )
 
     def _certify_evidence(self, evidence: Evidence) -> MulticlassCertificate:
-        margin = rounding_margin(to_numpy(evidence.scores))
-        return self._certify(evidence.scores, evidence.labels, evidence.precision, margin, evidence.grouped)
+        margin = fine_margin(to_numpy(evidence.scores))
+        certificate = self._certify(evidence.scores, evidence.labels, evidence.precision, margin, clear_blocks=True)
+        return certificate.replace(grouped=evidence.grouped)
 
     def _parse_certificate(self, data: Mapping[str, Any]) -> MulticlassCertificate:
         return MulticlassCertificate.from_dict(data)

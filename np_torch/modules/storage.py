@@ -1,13 +1,10 @@
 """The stored formats: a head's state, and the record that checkpoints carry. All of it loads with `weights_only`."""
 
 import json
-import os
-import pickle
-import zipfile
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import IO, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,8 +13,6 @@ from np_torch.errors import CheckpointError
 
 FORMAT = 2
 RECORD_KEY = "np_torch"
-
-Source = str | os.PathLike[str] | IO[bytes]
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,44 +53,6 @@ def check_format(version: object, what: str) -> None:
         raise CheckpointError(
             f"{what} has np_torch format {version}, and this release reads up to {FORMAT}. Upgrade np_torch."
         )
-
-
-def load_checkpoint(path: Source, *, skip_objects: bool = False) -> dict[str, Any]:
-    """Read a checkpoint onto the CPU without running code from it.
-
-    With `skip_objects`, Python objects that are not ours, such as a path among the hyperparameters, become blanks.
-    """
-    try:
-        with torch.serialization.safe_globals(_blanks(path) if skip_objects else []):
-            checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-    except (FileNotFoundError, IsADirectoryError, PermissionError):
-        raise
-    except Exception as error:  # a damaged file fails in whichever way its bytes lead the unpickler
-        if isinstance(error, pickle.UnpicklingError) and zipfile.is_zipfile(path):
-            raise CheckpointError(
-                f"{path} holds Python objects besides tensors and plain values, so reading it could run code. "
-                "If you trust the file, allow their classes with torch.serialization.add_safe_globals."
-            ) from error
-        raise CheckpointError(f"{path} is truncated, damaged, or not a PyTorch checkpoint.") from error
-    if not isinstance(checkpoint, dict):
-        raise CheckpointError(f"{path} is not an np_torch checkpoint: it holds a {type(checkpoint).__name__}.")
-    return checkpoint
-
-
-class _Blank:
-    """Takes the place of any class or function in a pickle, and does nothing."""
-
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        pass
-
-    def __setstate__(self, state: Any) -> None:
-        pass
-
-
-def _blanks(path: Source) -> list[Any]:
-    if not isinstance(path, str | os.PathLike) or not zipfile.is_zipfile(path):
-        return []
-    return [(_Blank, name) for name in torch.serialization.get_unsafe_globals_in_checkpoint(path)]
 
 
 def find_record(checkpoint: Mapping[str, Any], what: str) -> dict[str, Any] | None:

@@ -45,6 +45,16 @@ class LabelReader:
                     "Pass label_key=function, which takes a batch and gives its labels."
                 ) from error
 
+    def extend(self, other: "LabelReader") -> None:
+        for key, parts in other._parts.items():
+            self._parts.setdefault(key, []).extend(parts)
+
+    def detached(self) -> "LabelReader":
+        """Return a copy that can be sent to another process, as a function for `key` may not."""
+        reader = LabelReader()
+        reader.extend(self)
+        return reader
+
     def choices(self, classes: int, *, flat: bool = False) -> dict[int | str, NDArray[np.int64]]:
         """Return the parts that hold valid labels, or raise if there is none."""
         valid, errors = {}, []

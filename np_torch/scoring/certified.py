@@ -1,9 +1,14 @@
 """Score as a calibration was scored, after checking that the model and the route are the ones that it names."""
 
+import random
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from types import SimpleNamespace
 from typing import Any
 from weakref import WeakKeyDictionary
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -17,6 +22,9 @@ from np_torch.scoring.weights import Difference, compare_weights
 
 # As a share of a score and of the scores' spread. Wide enough for TF32, and for 16 bits on another device.
 TOLERANCE, TOLERANCE_16 = 0.02, 0.1
+PREDICTING = SimpleNamespace(
+    predicting=True, **dict.fromkeys(("training", "validating", "testing", "evaluating", "sanity_checking"), False)
+)
 HALVES = (torch.float16, torch.bfloat16)
 
 _CHECKED: WeakKeyDictionary[nn.Module, tuple[Any, ...]] = WeakKeyDictionary()
@@ -31,6 +39,8 @@ def route_for(model: nn.Module, head: Head[Any], score_fn: ScoreFn | str | None,
     own = own_hooks(model) if hooks else {}
     if origin and origin.knows_route:
         own = {name: hook for name, hook in own.items() if f"LightningModule.{name}" in origin.hooks}
+    if own and vars(model).get("_trainer", ...) is None:
+        own = {name: partial(_call_outside_a_trainer, model, hook) for name, hook in own.items()}
     return Route(score_fn, own, head.certificate.precision)
 
 
@@ -41,17 +51,19 @@ def certified_scores(
     batch: Any,
     *,
     strict: bool = True,
+    prepared: bool = False,
     arguments: Mapping[str, Any] | None = None,
 ) -> Tensor:
     """Return the scores that `head` takes, in eval mode and without gradients.
 
-    With `arguments`, and no score_fn, `batch` is the model's first argument and those are its others.
+    With `arguments`, and no score_fn, `batch` is the model's first argument and those are its others. A
+    batch that is `prepared` has been through the hooks.
     """
     if not torch.compiler.is_compiling():
         verify(model, head, route, strict=strict)
 
     def score() -> Tensor:
-        return _scores(model, head.origin, route, batch, arguments)
+        return _scores(model, head.origin, replace(route, hooks={}) if prepared else route, batch, arguments)
 
     if is_evaluating(model):
         with torch.no_grad():
@@ -70,10 +82,11 @@ def with_row_axis(scores: Tensor, head: Head[Any]) -> Tensor:
     return scores.unsqueeze(0) if is_squeezed else scores
 
 
-def verify(model: nn.Module, head: Head[Any], route: Route, *, strict: bool) -> None:
+def verify(model: nn.Module, head: Head[Any], route: Route, *, strict: bool, afresh: bool = False) -> None:
     """Raise where `model` and `route` provably give other scores than were calibrated, and warn where they may.
 
-    Unless `strict`, the caller may apply a missing part of the route by hand, so that is a doubt only.
+    Unless `strict`, the caller may apply a missing part of the route by hand, so that is a doubt only. Unless
+    `afresh`, the route is tried again only after a visible change.
     """
     _check_precision(model, head)
     origin = head.origin
@@ -82,20 +95,16 @@ def verify(model: nn.Module, head: Head[Any], route: Route, *, strict: bool) -> 
     difference = compare_weights(origin.weights, model)
     if difference.overwritten:
         raise changed_weights(difference)
-    state = (
-        origin,
-        difference,
-        route.score_fn if isinstance(route.score_fn, str) else id(route.score_fn),
-        tuple(route.hooks),
-        strict,
-    )
-    if _CHECKED.get(model) != state:
+    function = getattr(route.score_fn, "__code__", route.score_fn if isinstance(route.score_fn, str) else None)
+    state = (origin, difference, id(route.score_fn), function, tuple(route.hooks), _settings(model))
+    earlier, problem = _CHECKED.get(model, (None, None))
+    if afresh or earlier != state:
         problem = _route_problem(model, origin, route, difference)
-        if problem and problem[1] and strict:
-            raise UnsafeSetupError(problem[0])
-        if problem:
-            doubt(problem[0])
-        _CHECKED[model] = state
+        _CHECKED[model] = state, problem
+    if problem and problem[1] and strict:
+        raise UnsafeSetupError(problem[0])
+    if problem:
+        doubt(problem[0])
 
 
 def changed_weights(difference: Difference) -> Exception:
@@ -107,16 +116,31 @@ def changed_weights(difference: Difference) -> Exception:
     )
 
 
-def witness_of(model: nn.Module, route: Route, layout: Any) -> tuple[float, ...]:
+def witness_of(model: nn.Module, route: Route, layout: Any, seed: int = 0) -> tuple[float, ...]:
     """Return the scores of the made-up batch, or none where the model cannot score it."""
     if not rows_lead(layout):
         return ()
     try:
         with untouched(model), evaluating(model):
+            if seed:
+                (
+                    torch.rand(seed, device=device_of(model)),
+                    np.random.random(),
+                    random.random(),
+                )  # for a random model to differ
             scores = route.scores(model, made_up_batch(layout)).flatten().cpu()
     except Exception:  # made-up rows can break any assumption of the model
         return ()
     return tuple(scores.tolist()) if scores.isfinite().all() else ()
+
+
+def _settings(model: nn.Module) -> list[Any]:
+    """Return attributes that may steer a forward, such as a temperature. Whole numbers are too often counters."""
+    parts, found = [model], list[Any]()
+    for part in parts:
+        parts += [child for child in part._modules.values() if child is not None]
+        found += [value for name, value in vars(part).items() if type(value) in (float, bool) and name != "training"]
+    return found
 
 
 def _route_problem(model: nn.Module, origin: Origin, route: Route, difference: Difference) -> tuple[str, bool] | None:
@@ -139,22 +163,25 @@ def _route_problem(model: nn.Module, origin: Origin, route: Route, difference: D
             f"attributes as in training. Or: {remedy}",
             sure,
         )
-    if agrees is None and (difference or absent_hooks):
+    has_failed = bool(origin.witness) and route.score_fn is None and device_of(model).type == origin.device
+    if agrees is None and (difference or absent_hooks or has_failed):
         return f"{how} of another module, and nothing shows that this one computes the same. Use that module.", False
     return None
 
 
 def _agrees_with_witness(model: nn.Module, origin: Origin, route: Route) -> bool | None:
-    scores = witness_of(model, route, origin.layout) if origin.witness else ()
+    scores = witness_of(model, _after_a_cast(route, weight_dtype(model)), origin.layout) if origin.witness else ()
     if not scores:
         return None
     found, expected = (torch.tensor(each, dtype=torch.float64, device="cpu") for each in (scores, origin.witness))
+    is_rounded = torch.equal(expected, expected.bfloat16().double())  # the module may choose its precision itself
     if len(found) == 2 * len(expected):  # two-class logits count by their difference
         found = found[1::2] - found[::2]
     elif len(expected) == 2 * len(found):
         expected = expected[1::2] - expected[::2]
-    tolerance = TOLERANCE_16 if "16" in route.precision else TOLERANCE
-    return len(found) == len(expected) and torch.allclose(found, expected, tolerance, tolerance * origin.spread)
+    tolerance = TOLERANCE_16 if "16" in route.precision or is_rounded else TOLERANCE
+    spread = max(origin.spread, expected.std(correction=0).item())
+    return len(found) == len(expected) and torch.allclose(found, expected, tolerance, tolerance * spread)
 
 
 def _check_precision(model: nn.Module, head: Head[Any]) -> None:
@@ -174,8 +201,7 @@ def _scores(
     model: nn.Module, origin: Origin | None, route: Route, given: Any, arguments: Mapping[str, Any] | None
 ) -> Tensor:
     dtype = weight_dtype(model)
-    if (dtype == torch.float64) != (route.precision == "64-true") and "16" not in route.precision:
-        route = Route(route.score_fn, route.hooks, "64-true" if dtype == torch.float64 else "32-true")  # a plain cast
+    route = _after_a_cast(route, dtype)
     layout = origin.layout if origin and origin.knows_route else PAIR if route.score_fn or route.hooks else None
     if arguments is not None and route.score_fn is None and not (_is_labelled(given, layout) and not arguments):
         inputs = (as_input(given, first_input(layout), dtype), dict(arguments))
@@ -189,10 +215,26 @@ def _scores(
     return route.scores(model, given)  # a score_fn that was written for bare inputs
 
 
+def _after_a_cast(route: Route, dtype: torch.dtype) -> Route:
+    """A cast between 32 and 64 bits changes no decision, so the route follows it."""
+    if (dtype == torch.float64) == (route.precision == "64-true") or "16" in route.precision:
+        return route
+    return Route(route.score_fn, route.hooks, "64-true" if dtype == torch.float64 else "32-true")
+
+
 def _is_labelled(given: Any, layout: Any) -> bool:
     """Whether `given` is a whole batch of inputs and labels, of which the model takes a part."""
     first = first_input(layout)
     return isinstance(given, SEQUENCES) and first is not None and "shape" in first
+
+
+def _call_outside_a_trainer(model: Any, hook: Any, *arguments: Any) -> Any:
+    """Hooks ask their Trainer whether to augment."""
+    model._trainer = PREDICTING
+    try:
+        return hook(*arguments)
+    finally:
+        model._trainer = None
 
 
 def _call_with_arguments(model: nn.Module, inputs: Any) -> Any:

@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 from np_torch.errors import UnsafeSetupError, doubt
 from np_torch.modules.scores import as_scores, plain
 from np_torch.scoring.batches import LabelKey, LabelReader
-from np_torch.scoring.copies import StreamRows, describe_copies
+from np_torch.scoring.copies import StreamRows, check_shares_differ, describe_copies
 from np_torch.scoring.evaluation import device_of, evaluating, kept_random_state
 from np_torch.scoring.route import Route, ScoreFn, own_hooks
 
@@ -62,6 +62,7 @@ def pool_scores(scores: Any, labels: Any, *, group: Any = None) -> tuple[Tensor,
     for part_scores, part_labels in parts:  # after the exchange, so that every process raises and none waits
         check_one_score_each(part_scores, len(part_labels))
     parts = [part for part in parts if len(part[0])] or [own]
+    check_shares_differ([part_scores for part_scores, _ in parts])
     return torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
 
 

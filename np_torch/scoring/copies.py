@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from np_torch.errors import UnsafeSetupError
+from np_torch.errors import UnsafeSetupError, doubt
 from np_torch.scoring.digest import digest
-from np_torch.statistics.selection import times_repeated
+from np_torch.statistics.checks import to_numpy
+from np_torch.statistics.intervals import binomial_cdf
+from np_torch.statistics.selection import FEWEST_FOR_PROOF, times_repeated
 
 # Copying shows within this many rows, even among ten million.
 MOST_ROWS = 20_000
@@ -19,10 +21,6 @@ def row_key(row: Any) -> str:
     """Digest a data set's item. Single numbers are left out beside anything larger: a copy may have its own index."""
     parts = list(row.values()) if isinstance(row, Mapping) else list(row) if isinstance(row, tuple | list) else [row]
     return digest([part for part in parts if not _is_number(part)] or parts)
-
-
-def row_keys(rows: Sequence[Any]) -> list[str]:
-    return [row_key(row) for row in rows]
 
 
 class StreamRows:
@@ -37,7 +35,7 @@ class StreamRows:
                 columns = list(_columns(batch))
                 inputs = [column for column in columns if not _is_number(column[0])]
                 if len({len(column) for column in columns}) == 1 and inputs:
-                    self.keys += row_keys(list(zip(*inputs, strict=True)))
+                    self.keys += map(row_key, zip(*inputs, strict=True))
             yield batch
 
 
@@ -59,6 +57,28 @@ def refuse_whole_repeats(keys: Sequence[str], source: str) -> None:
             f"{source} repeats each of its rows {times} times, and copies are no independent evidence. Give each row "
             "once. If it streams with workers, let each worker yield its own share (see get_worker_info)."
         )
+
+
+def check_shares_differ(shares: Sequence[Tensor]) -> None:
+    """Refuse or warn where the scores of several processes show that they scored the same rows."""
+    if len(shares) < 2:
+        return
+    rows = [to_numpy(share).astype(np.float64).reshape(len(share), -1) for share in shares]
+    values = np.unique(np.concatenate(rows), axis=0, return_inverse=True)[1].reshape(-1)
+    sizes = np.array([len(part) for part in rows])
+    counts = np.stack([np.bincount(part, minlength=values.max() + 1) for part in np.split(values, sizes.cumsum()[:-1])])
+    advice = "Give each process its own share, with a DistributedSampler."
+    if counts.shape[1] >= FEWEST_FOR_PROOF and (counts == counts[0]).all():
+        raise UnsafeSetupError(f"All processes scored the same rows, which would count {len(rows)} times. {advice}")
+    # Among independent rows, a pair of equal scores is as likely to span two processes as any pair is.
+    equal, within = _pairs(counts.sum(axis=0)), _pairs(counts)
+    chance_within = _pairs(sizes) / _pairs(sizes.sum(keepdims=True))
+    if equal and binomial_cdf(within, equal, chance_within) < 1e-6:
+        doubt(f"Too many scores recur in another process: they seem to have scored some of the same rows. {advice}")
+
+
+def _pairs(counts: Any) -> int:
+    return int((counts * (counts - 1) // 2).sum())
 
 
 def _is_number(part: Any) -> bool:

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping
+from types import MemberDescriptorType
 from typing import Any
 
 import numpy as np
@@ -12,14 +13,17 @@ from torch import Tensor
 MAX_DEPTH = 8
 
 
-def digest(value: Any) -> str:
-    """Hash nested tensors, arrays, images, text and numbers. Equal content gives equal text in every process."""
+def digest(value: Any, *, slots: bool = True) -> str:
+    """Hash nested tensors, arrays, images, text and numbers. Equal content gives equal text in every process.
+
+    The fingerprint of a stored split leaves out what objects keep in `slots`.
+    """
     hasher = hashlib.sha1(usedforsecurity=False)
-    _feed(hasher, value, MAX_DEPTH)
+    _feed(hasher, value, MAX_DEPTH, slots)
     return hasher.hexdigest()
 
 
-def _feed(hasher: Any, value: Any, depth: int) -> None:
+def _feed(hasher: Any, value: Any, depth: int, slots: bool) -> None:
     if isinstance(value, Tensor):
         _feed_tensor(hasher, value)
     elif value is None or isinstance(value, str | bytes | int | float | np.generic):
@@ -31,14 +35,21 @@ def _feed(hasher: Any, value: Any, depth: int) -> None:
         if array.dtype.kind in "biuf":
             hasher.update(array.reshape(-1).view(np.uint8))
         else:
-            _feed(hasher, array.tolist(), depth - 1)
+            _feed(hasher, array.tolist(), depth - 1, slots)
     elif isinstance(value, Mapping):
-        _feed(hasher, sorted(value.items(), key=lambda item: str(item[0])), depth - 1)
+        _feed(hasher, sorted(value.items(), key=lambda item: str(item[0])), depth - 1, slots)
     elif isinstance(value, tuple | list):
         for part in value:
-            _feed(hasher, part, depth - 1)
+            _feed(hasher, part, depth - 1, slots)
     else:
-        _feed(hasher, getattr(value, "__dict__", None), depth - 1)
+        _feed(hasher, getattr(value, "__dict__", None), depth - 1, slots)
+        for name in _slots_of(type(value)) if slots else ():
+            _feed(hasher, getattr(value, name, None), depth - 1, slots)
+
+
+def _slots_of(kind: type) -> list[str]:
+    members = [(name, part) for base in kind.__mro__ if "__slots__" in vars(base) for name, part in vars(base).items()]
+    return [name for name, part in members if isinstance(part, MemberDescriptorType) and not name.startswith("_")]
 
 
 def _feed_tensor(hasher: Any, tensor: Tensor) -> None:

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from np_torch.errors import CheckpointError
+from np_torch.modules.files import Source, load_checkpoint, save_file
 from np_torch.modules.head import NPHead, decide
-from np_torch.modules.storage import FORMAT, Source, check_format, load_checkpoint
+from np_torch.modules.storage import FORMAT, check_format
 from np_torch.scoring.certified import certified_scores, route_for
 from np_torch.scoring.predictor import load_weights
 from np_torch.scoring.route import ScoreFn
@@ -88,7 +89,7 @@ class NPEnsemble(nn.Module):
     def save(self, path: Source) -> None:
         """Write all weights and heads to one file, which `load` reads."""
         header = {"format": FORMAT, "members": [head.members for head in self._heads]}
-        torch.save({ENSEMBLE_KEY: header, "state_dict": self.state_dict()}, path)
+        save_file({ENSEMBLE_KEY: header, "state_dict": self.state_dict()}, path)
 
     @classmethod
     def load(cls, path: Source, model: Architecture, *, score_fn: ScoreFn | str | None = None) -> "NPEnsemble":
@@ -117,7 +118,7 @@ class NPEnsemble(nn.Module):
             raise TypeError(f"paths must be a list of checkpoints; got {paths!r}.")
         models, heads = [], []
         for path in paths:
-            checkpoint = load_checkpoint(path, skip_objects=True)
+            checkpoint = load_checkpoint(path, skip_objects=True, shards=True)
             heads.append(NPHead.from_loaded_checkpoint(checkpoint, str(path), alpha=alpha, delta=delta))
             if "state_dict" not in checkpoint:
                 raise CheckpointError(f"{path} holds a head but no weights. Use NPEnsemble(models, heads).")

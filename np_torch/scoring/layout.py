@@ -1,9 +1,11 @@
 """The form of a loader's batches, as plain JSON: enough to give a bare input that form, and to make up a batch."""
 
+import copy
 import dataclasses
 import math
 from collections import namedtuple
 from collections.abc import Callable, Mapping
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from typing import Any
 
 import numpy as np
@@ -11,9 +13,10 @@ import torch
 from torch import Tensor
 
 from np_torch.modules.scores import dtype_name
+from np_torch.statistics.checks import to_numpy
 
 SEQUENCES = (list, tuple)  # older compilers cannot trace a union
-MADE_UP_ROWS = 4
+MADE_UP_ROWS, MOST_CODES = 4, 256
 # Without a record, a batch is taken to be inputs and labels.
 PAIR = {"parts": [None, None], "label": 1}
 
@@ -38,13 +41,24 @@ def map_tensors(batch: Any, change: Callable[[Tensor], Any], other: Callable[[An
     return batch if other is None else other(batch)
 
 
+def copy_batch(batch: Any) -> Any:
+    """Return a batch that a hook or a forward may change in place."""
+
+    def copy_object(part: Any) -> Any:
+        try:
+            return copy.deepcopy(part)
+        except Exception:  # it may hold an open file
+            return part
+
+    return map_tensors(batch, torch.clone, None if torch.compiler.is_compiling() else copy_object)
+
+
 def layout_of(batch: Any, label: int | str | None = None) -> Any:
-    """Describe `batch`, whose labels are at `label`. It keeps no value but the least of each integer tensor."""
+    """Describe `batch`, whose labels are at `label`. Of its values, only each tensor's rough range is kept."""
     if isinstance(batch, Tensor):
-        if batch.layout != torch.strided or batch.is_nested or not batch.numel():
+        if batch.layout != torch.strided or batch.is_nested or batch.is_complex() or not batch.numel():
             return None
-        least = 0 if batch.is_floating_point() or batch.is_complex() else int(batch.min())
-        return {"shape": list(batch.shape), "dtype": dtype_name(batch), "least": least}
+        return {"shape": list(batch.shape), "dtype": dtype_name(batch), **_ranges(batch)}
     if isinstance(batch, Mapping) and all(isinstance(key, str) for key in batch):
         return {"keys": list(batch), "parts": [layout_of(part) for part in batch.values()], "label": label}
     if isinstance(batch, SEQUENCES):
@@ -55,17 +69,22 @@ def layout_of(batch: Any, label: int | str | None = None) -> Any:
 
 
 def made_up_batch(layout: Any) -> Any:
-    """Return a few rows of this form, the same in every release. Floats lie in [0, 1), so they index no table amiss."""
+    """Return a few rows of this form, the same in every release."""
     if layout is None:
         return None
     if "parts" in layout:
         return _assemble(layout, [made_up_batch(part) for part in layout["parts"]])
     shape, dtype = layout["shape"], getattr(torch, layout["dtype"])
     shape = [min(shape[0], MADE_UP_ROWS), *shape[1:]] if shape else shape
-    if not dtype.is_floating_point:
-        return torch.full(shape, layout["least"], dtype=dtype, device="cpu")
-    places = np.arange(math.prod(shape), dtype=np.int64) % 65521
-    return torch.from_numpy((places * places * 37 + places * 101 + 59) % 251 / 256).reshape(shape).to(dtype)
+    places = np.arange(math.prod(shape), dtype=np.int64).reshape(shape) % 65521
+    shares = (places * places * 37 + places * 101 + 59) % 251 / 250
+    (low, high), (least, most) = layout["range"], layout["code_range"]
+    values, codes = np.array(low + shares * (high - low)), np.round(least + shares * (most - least))
+    if layout["codes"] == "all":
+        values = np.array(codes)
+    elif layout["codes"]:
+        values[..., layout["codes"]] = codes[..., layout["codes"]]
+    return torch.from_numpy(values).to(dtype)
 
 
 def rows_lead(layout: Any) -> bool:
@@ -111,6 +130,25 @@ def first_input(layout: Any) -> Any:
     return layout["parts"][0] if layout is not None and layout.get("parts") and "keys" not in layout else None
 
 
+def _ranges(tensor: Tensor) -> dict[str, Any]:
+    """Columns of whole numbers may index tables of any size, so they get a range that lies within that of each."""
+    columns = np.nan_to_num(to_numpy(tensor).astype(np.float64), posinf=0, neginf=0)
+    columns = columns.reshape(-1, tensor.shape[-1] if tensor.ndim > 1 else 1)
+    is_image = tensor.dtype == torch.uint8 or tensor.ndim > 3
+    is_code = (columns == columns.round()).all(axis=0) & (not is_image)
+    values, codes = columns[:, ~is_code], columns[:, is_code]
+    bounds = [0.0, 0.0]
+    if values.size:  # rounded inwards, to two digits
+        low, high = (Decimal(bound) for bound in (values.min(), values.max()))
+        bounds = [float(Context(2, ROUND_CEILING).plus(low)), float(Context(2, ROUND_FLOOR).plus(high))]
+    shared = [codes.min(axis=0).max(), codes.max(axis=0).min()] if codes.size else [0, 0]
+    return {
+        "range": bounds,
+        "codes": "all" if is_code.all() or is_code.sum() > MOST_CODES else np.flatnonzero(is_code).tolist(),
+        "code_range": [float(bound) for bound in (shared if shared[0] <= shared[1] else [codes.min()] * 2)],
+    }
+
+
 def _is_bare(given: Any, layout: Any, first: Any) -> bool:
     """Whether `given` is one input rather than a batch. An input may itself be a dict or a tuple of tensors."""
     if isinstance(given, Mapping):
@@ -125,11 +163,11 @@ def _could_be(given: Any, part: Any) -> bool:
     return part is not None and "shape" in part and len(part["shape"]) == getattr(given, "ndim", None)
 
 
-def _zeros(inputs: Any, label: Any) -> Tensor | None:
+def _zeros(inputs: Any, label: Any) -> Tensor:
     tensors: list[Tensor] = []
     map_tensors(inputs, tensors.append)
     if not tensors:
-        return None
+        return torch.zeros(1)  # it still marks where the inputs end
     shape, dtype = (label["shape"], label["dtype"]) if label and "shape" in label else ([], "int64")
     return tensors[0].new_zeros((*tensors[0].shape[:1], *shape[1:]), dtype=getattr(torch, dtype))
 

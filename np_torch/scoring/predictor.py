@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from np_torch.errors import CheckpointError, doubt
 from np_torch.modules.base import Head
+from np_torch.modules.files import Source, load_checkpoint
 from np_torch.modules.kinds import read_head
-from np_torch.modules.storage import Source, load_checkpoint
 from np_torch.scoring.certified import certified_scores, route_for, verify
 from np_torch.scoring.route import WEIGHTS, ScoreFn
 from np_torch.scoring.weights import compare_weights, head_keys, plain_key
@@ -45,7 +45,7 @@ class NPPredictor(nn.Module):
             raise TypeError(f"score_fn must be a function, or name a method of the model; got {score_fn!r}.")
         self.model, self.head, self.score_fn = model, head, score_fn
         if head.is_calibrated:
-            verify(model, head, route_for(model, head, score_fn), strict=True)
+            verify(model, head, route_for(model, head, score_fn), strict=True, afresh=True)
 
     @property
     def certificate(self) -> Any:
@@ -76,7 +76,7 @@ class NPPredictor(nn.Module):
         """
         if not isinstance(model, nn.Module):
             raise TypeError(f"model must be a torch.nn.Module to load the weights into; got {model!r}.")
-        checkpoint = load_checkpoint(path, skip_objects=True)
+        checkpoint = load_checkpoint(path, skip_objects=True, shards=True)
         head = read_head(checkpoint, str(path), alpha=alpha, delta=delta)
         load_weights(model, checkpoint, head, str(path))
         for message in head.certificate.warnings:
@@ -106,7 +106,7 @@ def load_weights(model: nn.Module, checkpoint: dict[str, Any], head: Head[Any], 
     if len(state) < len(keys) and (not state or head.origin is None):
         absent = next(key for key in keys if key not in state)
         raise CheckpointError(f"{name} has no weights for {absent!r}. Pass a model of the design that was trained.")
-    if prefix and head.origin is None:
+    if prefix and not (head.origin and head.origin.witness):
         doubt(
             f"{name} does not say whether its module changed the inputs or outputs of {prefix[:-1]!r}. Use that module."
         )

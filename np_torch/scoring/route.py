@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from np_torch.modules.scores import as_scores
 from np_torch.scoring.batches import default_scores, output_scores
 from np_torch.scoring.evaluation import device_of, weight_dtype
-from np_torch.scoring.layout import map_tensors
+from np_torch.scoring.layout import copy_batch, map_tensors
 
 ScoreFn = Callable[[Any, Any], Any]
 
@@ -42,7 +42,7 @@ class Route:
         """Cast a batch, move it and apply the hooks, as a Trainer does before a step. The caller's stays as it is."""
         batch = self.cast(batch)
         if self.hooks:
-            batch = map_tensors(batch, torch.clone)  # hooks often work in place
+            batch = copy_batch(batch)  # hooks often work in place
         for name in HOOKS:
             batch = self.apply_hook(name, batch, device)
         return batch

@@ -67,7 +67,8 @@ def check_labels(labels: Any, classes: int = 2) -> NDArray[np.int64]:
         values = values[:, 0]
     if values.ndim != 1:
         raise ValueError(
-            f"Labels must have shape (N,) or (N, 1); got {values.shape}. For one-hot labels, take the argmax."
+            f"Labels must have shape (N,) or (N, 1); got {values.shape}. For one-hot labels, take the argmax: "
+            "in batches, with a function as label_key."
         )
     known = (values >= 0) & (values < classes)
     if values.dtype.kind == "f":

@@ -7,8 +7,6 @@ from numpy.typing import NDArray
 
 from np_torch.errors import PowerWarning, doubt, warn
 
-# About 3e-5 of a typical score in float32: far above the rounding of a deep sum, far below any gap that matters.
-ROUNDING_STEPS = 256
 # That so many different rows all come a multiple of k times has a chance of about 2⁻³⁰ at most.
 FEWEST_FOR_PROOF = 30
 
@@ -58,19 +56,6 @@ def copied_scores(scores: NDArray[Any]) -> tuple[str, ...]:
     )
     doubt(message)
     return (message,)
-
-
-def rounding_margin(scores: NDArray[Any]) -> float:
-    """Return a margin for a network's scores: 0, unless some repeat.
-
-    The same row's score varies in its last digits with the batch size. That is harmless for continuous scores, but
-    where rows repeat it would carry a whole block of them across a threshold that sits exactly on it.
-    """
-    ordered = np.sort(scores, axis=0)
-    sizes = np.abs(ordered[np.isfinite(ordered)])
-    if not len(sizes) or not (ordered[1:] == ordered[:-1]).any():
-        return 0.0
-    return ROUNDING_STEPS * float(np.finfo(scores.dtype).eps) * float(np.quantile(sizes, 0.9))
 
 
 def nan_scores(is_nan: NDArray[np.bool_]) -> ValueError:

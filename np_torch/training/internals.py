@@ -4,14 +4,13 @@ import copy
 import inspect
 import traceback
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import partial
+from importlib import import_module
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.loggers.logger import DummyLogger
-from lightning.pytorch.strategies.launchers.multiprocessing import _MultiProcessingLauncher
-from lightning.pytorch.trainer.connectors.data_connector import _DataLoaderSource
 from lightning.pytorch.trainer.states import RunningStage
 from lightning.pytorch.utilities import CombinedLoader
 from lightning_utilities.core.inheritance import get_all_subclasses
@@ -47,14 +46,30 @@ def wrap_method(owner: Any, name: str, wrapper: Callable[..., Any]) -> Patch:
     return Patch(owner, name, partial(wrapper, getattr(owner, name)))
 
 
-class _InterceptedSource(_DataLoaderSource):
-    def __init__(self, source: _DataLoaderSource, intercept: Callable[[Any], Any]) -> None:
-        super().__init__(source.instance, source.name)
-        self.intercept = intercept
+def part_of_lightning(thing: Any, name: str) -> Any:
+    """Import from the namespace that `thing` comes from. Users of `lightning` never load `pytorch_lightning`."""
+    is_older = any(kind.__module__.startswith("pytorch_lightning.") for kind in type(thing).__mro__)
+    return import_module(f"{'pytorch_lightning' if is_older else 'lightning.pytorch'}.{name}")
+
+
+def overrides(module: LightningModule, hook: str) -> bool:
+    return bool(part_of_lightning(module, "utilities.model_helpers").is_overridden(hook, module))
+
+
+def is_model_parallel(trainer: Trainer) -> bool:
+    return isinstance(trainer.strategy, part_of_lightning(trainer, "strategies").ModelParallelStrategy)
+
+
+class _InterceptedSource:
+    def __init__(self, source: Any, intercept: Callable[[Any], Any]) -> None:
+        self.source, self.intercept = source, intercept
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(vars(self).get("source"), name)
 
     def dataloader(self) -> Any:
         try:
-            return self.intercept(super().dataloader())
+            return self.intercept(self.source.dataloader())
         except BaseException:
             _restore_loader_classes()
             raise
@@ -89,15 +104,23 @@ def request_validation_loaders(trainer: Trainer) -> None:
 
 
 def flatten_loaders(loaders: Any) -> list[Any]:
-    return (loaders if isinstance(loaders, CombinedLoader) else CombinedLoader(loaders)).flattened
+    return list((loaders if _is_combined(loaders) else CombinedLoader(loaders)).flattened)
 
 
 def replace_loaders(loaders: Any, replacements: list[Any]) -> Any:
     """Put `replacements` in the places of `flatten_loaders(loaders)`, leaving the user's container as it is."""
-    given = isinstance(loaders, CombinedLoader)
-    combined = CombinedLoader(loaders.iterables, loaders._mode) if given else CombinedLoader(loaders)
+    given = _is_combined(loaders)
+    combined = (
+        part_of_lightning(loaders, "utilities").CombinedLoader(loaders.iterables, loaders._mode)
+        if given
+        else CombinedLoader(loaders)
+    )
     combined.flattened = replacements
     return combined if given else combined.iterables
+
+
+def _is_combined(loaders: Any) -> bool:
+    return isinstance(loaders, part_of_lightning(loaders, "utilities").CombinedLoader)
 
 
 def copy_loader(loader: DataLoader[Any], attributes: Mapping[str, Any]) -> DataLoader[Any]:
@@ -166,6 +189,13 @@ def validating_unlogged(module: LightningModule) -> Iterator[None]:
         yield
 
 
+def outside_transforms() -> Any:
+    """Leave `vmap` for a while: a signal handler runs within whatever the step had entered."""
+    from torch._functorch import pyfunctorch
+
+    return getattr(pyfunctorch, "temporarily_clear_interpreter_stack", nullcontext)()
+
+
 def log_unless_taken(module: LightningModule, figures: Mapping[str, float]) -> None:
     """Add to the results of a test run, apart from names that the module may log itself."""
     results: Any = module.trainer._results or {}
@@ -183,7 +213,8 @@ def is_attached(module: LightningModule, trainer: Trainer) -> bool:
 
 def returns_to_parent(trainer: Trainer) -> bool:
     """Whether this is the spawned or forked process whose results Lightning sends back."""
-    return isinstance(trainer.strategy.launcher, _MultiProcessingLauncher) and trainer.local_rank == 0
+    launcher = part_of_lightning(trainer, "strategies.launchers")._MultiProcessingLauncher
+    return isinstance(trainer.strategy.launcher, launcher) and trainer.local_rank == 0
 
 
 def send_to_parent(trainer: Trainer, parcel: object) -> None:
@@ -194,7 +225,7 @@ def send_to_parent(trainer: Trainer, parcel: object) -> None:
 def launching_trainer() -> Trainer | None:
     """Return the Trainer that is collecting the results of its processes. Lightning tells a parcel nothing."""
     for frame, _ in traceback.walk_stack(inspect.currentframe()):
-        if frame.f_code is _MultiProcessingLauncher.launch.__code__:
+        if frame.f_code.co_name == "launch" and frame.f_globals["__name__"].endswith(".launchers.multiprocessing"):
             trainer: Trainer | None = frame.f_locals["trainer"]
             return trainer
     return None

@@ -8,7 +8,7 @@ from torch import nn
 from torch.nn.utils import prune
 from torchmetrics import MeanMetric
 
-from np_torch.scoring import weights
+from np_torch.scoring import checksums, weights
 from np_torch.scoring.weights import compare_weights, name_weights
 
 
@@ -74,7 +74,7 @@ def test_a_change_after_a_first_look(change):
 def test_unchanged_weights_are_read_once(monkeypatch):
     model = network()
     assert not compare_weights(NAME, model)
-    monkeypatch.delattr(weights, "_word")
+    monkeypatch.delattr(weights, "checksum")
     assert not compare_weights(NAME, model)
 
 
@@ -96,5 +96,5 @@ def test_names_are_part_of_the_stored_format(monkeypatch):
     model = nn.Linear(3, 2)
     model.load_state_dict({"weight": torch.arange(6.0).reshape(2, 3) / 7, "bias": torch.tensor([torch.nan, -1])})
     assert name_weights(model) == "617b69f1e1b169f1e1b169f1e1b1 ac6e843d0409cbc14ed840c492b8"
-    monkeypatch.setattr(weights, "CHUNK", 1)
+    monkeypatch.setattr(checksums, "CHUNK", 1)
     assert name_weights(network()) == NAME

@@ -9,7 +9,7 @@ import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch.utils.data import TensorDataset
 
-from np_torch import NPCallback, NPHead, UnsafeSetupError, collect_scores, pool_scores
+from np_torch import NotCalibratedError, NPCallback, NPHead, UnsafeSetupError, collect_scores, pool_scores
 from tests.training.kit import Net, ValidatedNet, make_data, make_loader, make_trainer
 from tests.training.test_data_routes import DoublingLoader
 
@@ -55,6 +55,13 @@ def fit(name, strategy, x, y, head=None):
     trainer.save_checkpoint(f"{name}/after.ckpt")
     if strategy != "ddp":
         report(f"{name}-parent", callback, model)
+        trainer.save_checkpoint(f"{name}/weights.ckpt", weights_only=True)
+        assert torch.equal(callback.predict(x), callback.head(model.eval()(x)))
+        with pytest.raises(UnsafeSetupError, match="data changed"):
+            make_trainer(NPCallback()).fit(model, make_loader(x.flip(0), y.flip(0)))
+        torch.nn.init.ones_(model.body[4].bias)
+        with pytest.raises(NotCalibratedError, match="weights have changed"):
+            callback.predict(x)
     return callback.holdout_indices[0], trainer.global_rank
 
 

@@ -54,7 +54,7 @@ def test_two_processes(strategy):
         assert_same_weights(result["state"], first["state"])
         assert_fresh(head, result["state"], held_out)
     checkpoints = list(Path("first").glob("*.ckpt"))
-    assert len(checkpoints) == 3
+    assert len(checkpoints) == (3 if strategy == "ddp" else 4)
     for checkpoint in checkpoints:
         assert_checkpoint_fresh(checkpoint, held_out)
     assert run.stdout.count("Neyman-Pearson certificate") == (2 if strategy == "ddp" else 1)

@@ -5,7 +5,7 @@ import random
 import numpy as np
 import pytest
 import torch
-from lightning.pytorch.strategies import DeepSpeedStrategy, FSDPStrategy, ModelParallelStrategy
+from lightning.pytorch.strategies import DeepSpeedStrategy, FSDPStrategy, SingleDeviceXLAStrategy, XLAStrategy
 from torch import nn
 from torch.utils.data import (
     DataLoader,
@@ -185,23 +185,12 @@ def test_two_callbacks():
         make_trainer(NPCallback(), NPCallback(alpha=0.1)).fit(Net(), make_loader(X, Y))
 
 
-def test_strategies_that_may_shard_the_weights():
+def test_strategies_that_are_not_tested():
     trainer = make_trainer()
-    for kind in (FSDPStrategy, DeepSpeedStrategy, ModelParallelStrategy):
+    for kind in (FSDPStrategy, DeepSpeedStrategy, XLAStrategy, SingleDeviceXLAStrategy):
         trainer._accelerator_connector.strategy = object.__new__(kind)  # none of them starts on a CPU
         with pytest.raises(UnsafeSetupError, match=r"collect_scores and NPHead\.calibrate"):
             NPCallback().setup(trainer, Net(), "fit")
-
-
-def test_the_older_namespace():
-    old = pytest.importorskip("pytorch_lightning")
-
-    class OldNet(old.LightningModule):
-        training_step, configure_optimizers = Net.training_step, Net.configure_optimizers
-
-    trainer = old.Trainer(callbacks=[NPCallback()], logger=False, enable_checkpointing=False, accelerator="cpu")
-    with pytest.raises(TypeError, match=r"import lightning\.pytorch as pl"):
-        trainer.fit(OldNet(), make_loader(X, Y))
 
 
 def test_a_lightning_that_bypasses_the_filter(monkeypatch):

@@ -26,8 +26,8 @@ CONTRADICTED = 3
 def main(argv: list[str]) -> None:
     args = _parser().parse_args(argv)
 
+    from np_torch.modules.files import load_checkpoint
     from np_torch.modules.kinds import read_head
-    from np_torch.modules.storage import load_checkpoint
     from np_torch.tables.record import TableRecord, score_names  # only now, so that --help needs no torch
 
     checkpoint = load_checkpoint(args.head, skip_objects=True)

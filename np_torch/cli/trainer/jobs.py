@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from lightning.pytorch import Trainer
+from lightning.pytorch.strategies import SingleDeviceStrategy
 from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch import Tensor
 
@@ -18,9 +19,9 @@ from np_torch.cli.trainer.scoring import ScoreCollector, replaced_step
 from np_torch.cli.trainer.table_data import TableData
 from np_torch.errors import TooFewRowsError
 from np_torch.modules.base import Head
+from np_torch.modules.files import load_checkpoint
 from np_torch.modules.head import NPHead
 from np_torch.modules.kinds import read_head
-from np_torch.modules.storage import load_checkpoint
 from np_torch.scoring.certified import with_row_axis
 from np_torch.tables.parts import TEST, TRAIN, VALIDATION
 from np_torch.tables.remarks import note
@@ -150,11 +151,12 @@ class Job:
         print(f"Saved in {shown}: {', '.join(files)}")
 
     def _single_device_trainer(self) -> Trainer:
-        device = self.trainer.strategy.root_device
+        strategy = self.trainer.strategy
         return Trainer(
-            accelerator=device.type,
-            devices=[device.index] if device.type == "cuda" else 1,
-            precision=self.trainer.precision,
+            strategy=SingleDeviceStrategy(
+                strategy.root_device, strategy.accelerator, precision_plugin=strategy.precision_plugin
+            ),
+            devices=1,
             logger=False,
             enable_checkpointing=False,
             enable_progress_bar=False,

@@ -16,6 +16,7 @@ from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch import LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint, ProgressBar
 from lightning.pytorch.cli import ArgsType, LightningArgumentParser, LightningCLI, SaveConfigCallback
+from lightning.pytorch.strategies import SingleDeviceStrategy
 
 from np_torch.cli.arguments import LIGHTNING_COMMANDS
 from np_torch.cli.trainer.given import configs_first, given_options
@@ -25,6 +26,7 @@ from np_torch.cli.trainer.options import CallbackOptions, TableOptions
 from np_torch.cli.trainer.predictions import TableFeed
 from np_torch.cli.trainer.progress import FitProgress
 from np_torch.cli.trainer.table_data import TableData, complete_options
+from np_torch.modules.files import load_checkpoint
 from np_torch.modules.kinds import read_head
 from np_torch.modules.tabular import TabularNetwork
 from np_torch.tables.parts import TRAIN, VALIDATION
@@ -33,7 +35,6 @@ from np_torch.tables.remarks import warn
 from np_torch.training.callback.callback import NPCallback
 from np_torch.training.callback.refusals import find_head
 from np_torch.training.classifier.classifier import NPClassifier
-from np_torch.training.classifier.storage import peek
 
 CHECKPOINT = "--ckpt_path lightning_logs/version_0/model.ckpt"
 EXAMPLES = {
@@ -142,11 +143,11 @@ class NPLightningCLI(LightningCLI):
             raise ValueError(f"Name the model that np-torch fit saved, as in {CHECKPOINT}.")
         self.checkpoint: dict[str, Any] = {}
         if self.ckpt_path is not None and not (self.own_data and self.ckpt_path in ("last", "hpc")):
-            self.checkpoint = peek(self.ckpt_path, self.flags.get("weights_only"))
+            self.checkpoint = load_checkpoint(self.ckpt_path, trusted=self.flags.get("weights_only") is False)
         if self.own_model:
             self._default_to_stored_hyperparameters()
         self.head = None if self.command == "fit" else read_head(self.checkpoint, str(self.ckpt_path))
-        if self.head is not None and "trainer.precision" not in self.given:
+        if self.head is not None and not self.given & {"trainer.precision", "trainer.plugins"}:
             self.flags.trainer.precision = self.head.trainer_precision
         self.table = None if self.own_data else self._open_table()
 
@@ -171,7 +172,12 @@ class NPLightningCLI(LightningCLI):
         else:
             kwargs |= {"enable_progress_bar": self.own_data and self.flags.trainer.enable_progress_bar}
             # Several processes would pad the rows, and each see only its share.
-            kwargs |= {"devices": 1, "num_nodes": 1, "strategy": "auto"}
+            strategy = self.config_init[self.command].trainer.strategy
+            kwargs |= {
+                "devices": 1,
+                "num_nodes": 1,
+                "strategy": strategy if isinstance(strategy, SingleDeviceStrategy) else "auto",
+            }
             kwargs["logger"] = self.config_init[self.command].trainer.logger or False
             kwargs["enable_checkpointing"] = False
             callbacks = [one for one in callbacks if not isinstance(one, Checkpoint)]

@@ -14,8 +14,9 @@ from np_torch.scoring.weights import Difference, compare_weights
 from np_torch.training import internals
 from np_torch.training.callback.calibrator import Calibrator
 from np_torch.training.callback.fitting import Fit
-from np_torch.training.callback.refusals import find_head, trained_on_all_rows
+from np_torch.training.callback.refusals import can_calibrate, find_head, trained_on_all_rows
 from np_torch.training.callback.restoring import head_after_loading
+from np_torch.training.callback.team import Team
 from np_torch.training.options import Options
 from np_torch.training.rows.split import StoredSplit, own_split, remember
 
@@ -55,6 +56,8 @@ class Attachment:
     def begin(self, trainer: Trainer, module: LightningModule, *, fitting: bool) -> None:
         calibrator = self.attach(trainer, module, fitting=fitting)
         self._patches = [internals.wrap_method(trainer.strategy, "load_model_state_dict", self._load)]
+        if internals.is_model_parallel(trainer):
+            self._patches.append(internals.wrap_method(trainer.strategy, "load_checkpoint", self._load_shards))
         if fitting:
             if trainer.global_step > 0 and calibrator.split is None and self.options.calibration_loader is None:
                 raise trained_on_all_rows("This Trainer has already trained")
@@ -75,7 +78,7 @@ class Attachment:
 
     def checked_head(self) -> Head[Any]:
         """Return the head. If the module's weights have changed, give it their calibration, or raise."""
-        difference = self._difference(afresh=False)
+        difference = self._difference()
         if difference.new:  # not if tensors are only absent, as in the parent of processes that built them in `setup`
             known = self._active().find()
             if known is None:
@@ -86,12 +89,16 @@ class Attachment:
     def refresh(self, *, afresh: bool = True) -> Head[Any]:
         """Give the head the calibration of the module's weights, at the callback's α and δ, or else none."""
         head, calibrator = self.locate_head(), self._active()
-        if head.is_calibrated and not self._difference(afresh=afresh):
+        if not can_calibrate(calibrator.trainer):  # its weights cannot be read
+            return head
+        if afresh:
+            compare_weights("", calibrator.module, afresh=True)
+        if head.is_calibrated and not self._difference():
             calibrator.remember(head)
-        known = calibrator.find(afresh=False)
+        known = calibrator.find()
         if known is None and calibrator.scorer is not None and calibrator.trainer.ckpt_path is not None:
             # A callback has loaded other weights of the same checkpoint, which kept out the same rows.
-            known = calibrator.calibrate(vouched=True)
+            known = calibrator.calibrate({}, Team(), vouched=True)
         elif known is None and head.is_calibrated:
             known = calibrator.failed(STALE)
         if known is not None:
@@ -128,11 +135,20 @@ class Attachment:
             head.copy_from(self.head)
         return head
 
-    def _difference(self, *, afresh: bool) -> Difference:
+    def _difference(self) -> Difference:
         origin, calibrator = self.head.origin, self.calibrator
-        if origin is None or calibrator is None:
+        if origin is None or calibrator is None or not can_calibrate(calibrator.trainer):
             return Difference()
-        return compare_weights(origin.weights, calibrator.module, wait=True, afresh=afresh)
+        return compare_weights(origin.weights, calibrator.module, wait=True)
+
+    def _load_shards(self, load: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        """A distributed checkpoint fills tensors of known sizes, so the head comes from the record alone."""
+        head = self.locate_head()
+        with (
+            internals.Patch(head, "_save_to_state_dict", _nothing),
+            internals.Patch(head, "_load_from_state_dict", _nothing),
+        ):
+            return load(*args, **kwargs)
 
     def _load(self, load: Callable[..., None], checkpoint: Mapping[str, Any], *args: Any, **kwargs: Any) -> None:
         """Wraps the strategy's method, which sees every load, also of files without callback states."""
@@ -152,6 +168,10 @@ class Attachment:
         if fit is None or split is not None:
             calibrator.split = split
             remember(calibrator.module, split)
+
+
+def _nothing(*args: Any, **kwargs: Any) -> None:
+    pass
 
 
 class _Saver:

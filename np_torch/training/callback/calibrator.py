@@ -3,8 +3,8 @@
 import copy
 import sys
 import warnings
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Mapping, MutableMapping
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -12,15 +12,25 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 
-from np_torch.errors import GuaranteeWarning, PowerWarning, UnsafeSetupError, warn
+from np_torch.errors import GuaranteeWarning, PowerWarning, UnsafeSetupError, describe, warn
 from np_torch.modules.base import Head
 from np_torch.modules.origin import Origin
 from np_torch.modules.storage import RECORD_KEY, make_record
-from np_torch.scoring.weights import compare_weights, head_keys, name_weights
+from np_torch.scoring.checksums import local_part
+from np_torch.scoring.weights import (
+    compare_names,
+    compare_weights,
+    head_keys,
+    is_sharded,
+    name_state,
+    name_weights,
+    plain_key,
+)
+from np_torch.training.callback.borrowing import borrowed_weights, places_in
 from np_torch.training.callback.scorer import Scorer
-from np_torch.training.callback.scoring_pass import TrainerRoute, borrowed_weights
-from np_torch.training.callback.trial import describe
-from np_torch.training.internals import is_attached
+from np_torch.training.callback.scoring_pass import TrainerRoute
+from np_torch.training.callback.team import Team, is_orderly_save
+from np_torch.training.internals import is_attached, outside_transforms
 from np_torch.training.options import Options
 from np_torch.training.rows.split import StoredSplit
 
@@ -29,6 +39,7 @@ UNSEEN_CHANGE = (
     "These weights were changed after the fit, outside its Trainer. If that trained them on the held-out rows, the "
     "guarantee is void. Continue training with trainer.fit, or calibrate on new rows with collect_scores."
 )
+CUT_OFF = "It was saved after an exception or a signal, when a sharded model cannot score. Resume from it to calibrate."
 
 
 class Calibrator:
@@ -60,24 +71,33 @@ class Calibrator:
         others = [known for known in self._known if _weights_of(known) != _weights_of(head)]
         self._known = [kept, *others][:REMEMBERED]
 
-    def find(self, *, afresh: bool = True) -> Head[Any] | None:
+    def find(self) -> Head[Any] | None:
         """Return the calibration of the live weights, if that is known without scoring."""
-        for place, known in enumerate(self._known):
-            if not compare_weights(_weights_of(known), self.module, afresh=afresh and not place):
-                return known
-        return None
+        return next((known for known in self._known if not compare_weights(_weights_of(known), self.module)), None)
 
-    def calibrate(self, state: Mapping[str, Any] | None = None, *, vouched: bool = False) -> Head[Any]:
-        """Return a head for the weights in `state`, or else the live ones. On failure, the head says why.
+    def calibrate(self, state: MutableMapping[str, Any], team: Team, *, vouched: bool = False) -> Head[Any]:
+        """Return a head for the weights in `state`, and the live ones that it lacks. On failure, the head says why.
 
-        `vouched` says that they come from a checkpoint of this fit, even if it is over.
+        All of `team` get the head of its first process, and that one's buffers in `state`. `vouched` says that the
+        weights come from a checkpoint of this fit, even if it is over.
         """
         try:
-            with borrowed_weights(self.module, state or {}):
-                head = self._calibrate_live(vouched)
+            with ExitStack() as stack:
+                stack.enter_context(outside_transforms())
+                borrowed = self._share_buffers(state, team)
+                team.gather(lambda: stack.enter_context(borrowed_weights(self.module, borrowed)))
+                weights = name_weights(self.module)
+                if is_sharded(self.module) and any(team.gather(lambda: _is_other(state, weights))):
+                    raise UnsafeSetupError(
+                        "A hook replaced the checkpoint's weights, which a sharded model cannot score."
+                    )
+                head = self._calibrate_live(weights, team, vouched)
         except Exception as error:  # whatever went wrong, the weights must still be saved
-            return self.failed(describe(error))
-        self.remember(head)
+            head = self.failed(describe(error))
+        if team.size > 1:
+            head = type(head).from_record(team.from_first(lambda: self.record(head)), "the result of rank 0")
+        if head.is_calibrated:
+            self.remember(head)
         return head
 
     def failed(self, reason: str) -> Head[Any]:
@@ -90,8 +110,13 @@ class Calibrator:
         return make_record(head.encode(), head.evidence, failure=head.failure, split=split)
 
     def complete(self, checkpoint: dict[str, Any]) -> dict[str, Any]:
-        """Return a checkpoint with the head of its own weights. Only the process that writes does the scoring."""
-        if not self.trainer.is_global_zero:
+        """Return a checkpoint with the head of its own weights.
+
+        The processes share the scoring. Where the others may never come, the one that writes does it alone.
+        """
+        team = Team.of_all(self.trainer) if self.trainer.world_size > 1 and is_orderly_save() else Team()
+        is_cut_off = team.size < self.trainer.world_size
+        if is_cut_off and not (self.trainer.is_global_zero or is_sharded(self.module)):
             return checkpoint
         if "state_dict" not in checkpoint:
             _tell("A checkpoint is written without a threshold, since a hook took its state_dict.")
@@ -102,31 +127,57 @@ class Calibrator:
         keys = [key for key, value in state.items() if key in own_keys or _equal(value, own)]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", PowerWarning)  # said once, for the final weights
-            head = self.calibrate({key: value for key, value in state.items() if key not in keys})
-        state.update({key: head.encode() for key in keys})
-        if not head.is_calibrated and self.trainer.global_step > 0:
+            weights = {key: value for key, value in state.items() if key not in keys}
+            head = self.failed(CUT_OFF) if is_cut_off and is_sharded(self.module) else self.calibrate(weights, team)
+        state.update(weights | {key: head.encode() for key in keys})
+        if self.trainer.is_global_zero and not head.is_calibrated and self.trainer.global_step > 0:
             _tell(f"The checkpoint of step {self.trainer.global_step} is marked uncalibrated. {head.failure}")
-        elif head.is_calibrated and UNSEEN_CHANGE in head.certificate.warnings:
+        elif self.trainer.is_global_zero and head.is_calibrated and UNSEEN_CHANGE in head.certificate.warnings:
             _tell(UNSEEN_CHANGE, GuaranteeWarning)
         return {**checkpoint, "state_dict": state, RECORD_KEY: self.record(head)}
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "scorer": None}  # loaders need not be picklable
 
-    def _calibrate_live(self, vouched: bool) -> Head[Any]:
-        known, head = self.find(), self.blank()
+    def _share_buffers(self, state: MutableMapping[str, Any], team: Team) -> dict[str, Any]:
+        """Return what of `state` to score with. BatchNorm statistics drift apart, and the first process's are kept."""
+        sharded = is_sharded(self.module)
+        if team.size == 1:
+            return {} if sharded else dict(state)
+        live = self.module.state_dict()
+        buffers = {
+            key: live[key]
+            for key, buffer in self.module.named_buffers()
+            if key in live and local_part(buffer) is buffer
+        }
+
+        def saved_buffers() -> dict[str, Tensor]:
+            given = {} if sharded else {place: state[key] for key, place in places_in(live, state).items()}
+            return {key: given.get(key, buffer).cpu() for key, buffer in buffers.items()}
+
+        kept = team.from_first(saved_buffers)
+        by_plain_key = {plain_key(key): value for key, value in kept.items()}
+        state.update(
+            {key: by_plain_key[plain_key(key)] for key in state if team.rank and plain_key(key) in by_plain_key}
+        )
+        return kept if sharded else {**state, **kept}
+
+    def _calibrate_live(self, weights: str, team: Team, vouched: bool) -> Head[Any]:
+        head = self.blank()
+        known = next((each for each in self._known if not compare_names(_weights_of(each), weights)), None)
         scorer = self.scorer if is_attached(self.module, self.trainer) else None
-        if scorer is not None and scorer.refusal is not None:
-            raise UnsafeSetupError(scorer.refusal)
-        if known is not None and (scorer is None or scorer.scores_as_before(_weights_of(known))):
-            head.copy_from(known.reranked(**head.settings))
-        elif scorer is None:
+        found = known if scorer is None else scorer.calibrate(head, weights, known, team)
+        if found is None:
             raise UnsafeSetupError("These weights do not come from a fit of this Trainer, so no rows are held out.")
-        else:
-            scorer.calibrate(head, weights := name_weights(self.module))
-            if not (vouched or known is not None or hash(weights) in scorer.trained):
-                _add_warnings(head, [UNSEEN_CHANGE])
-        return head if scorer is None else _add_warnings(head, scorer.doubts)
+        head.copy_from(found.reranked(**head.settings))
+        if scorer is None or not head.is_calibrated:
+            return head
+        is_unseen = not (vouched or known is not None or scorer.has_trained(weights))
+        return _add_warnings(head, scorer.doubts + [UNSEEN_CHANGE] * is_unseen)
+
+
+def _is_other(state: Mapping[str, Any], weights: str) -> bool:
+    return compare_names(weights, name_state(state)).overwritten
 
 
 def _weights_of(head: Head[Any]) -> str:

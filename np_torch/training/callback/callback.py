@@ -6,11 +6,13 @@ from typing import Any
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
-from np_torch.errors import NotCalibratedError, warn
+from np_torch.errors import NotCalibratedError, doubt, warn
 from np_torch.metrics.np_roc import np_roc
 from np_torch.modules.base import Head
 from np_torch.modules.head import NPHead
 from np_torch.scoring.certified import certified_scores
+from np_torch.scoring.evaluation import is_observed
+from np_torch.scoring.layout import map_tensors
 from np_torch.statistics.audit import Audit
 from np_torch.statistics.band import NPROCBand
 from np_torch.statistics.band_bounds import default_alphas
@@ -18,7 +20,7 @@ from np_torch.statistics.checks import check_count, check_share
 from np_torch.statistics.sizes import check_holdout
 from np_torch.training import internals
 from np_torch.training.callback.attachment import Attachment
-from np_torch.training.callback.refusals import check_precision, check_trainer
+from np_torch.training.callback.refusals import can_calibrate, check_precision, check_route, check_trainer
 from np_torch.training.callback.reporting import LoopScores, calibration_figures, send_to_loggers
 from np_torch.training.callback.spawn import Parcel
 from np_torch.training.options import Options
@@ -53,6 +55,7 @@ class NPCallback(Callback):
     audits: tuple[Audit, ...] = ()
     """The errors in the last test run: one `Audit` for each loader that has rows of a protected class."""
     _tested: LoopScores | None = None
+    _step_batch: set[int] | None = None
 
     def __init__(
         self,
@@ -124,12 +127,18 @@ class NPCallback(Callback):
         `batch` is as the loader gives it, with or without labels, or the bare input.
         """
         head, calibrator = self.head, self._attachment.calibrator
-        if not head.is_calibrated:
-            return head(batch)  # type: ignore[no-any-return]  # it raises, and says why
+        head.require_calibration()
         if calibrator is None:
             raise RuntimeError("A copy of an NPCallback has no model. Use NPPredictor(model, callback.head).")
-        with internals.validating_unlogged(calibrator.module):
-            labels: Tensor = head(certified_scores(calibrator.module, head, calibrator.route(), batch))
+        module, route = calibrator.module, calibrator.route()
+        # Within a step, the Trainer has applied its hooks.
+        prepared = bool(route.hooks) and self._step_batch is not None
+        if prepared and not self._step_batch & _identities(batch):  # type: ignore[operator]
+            doubt(
+                "Within a step, NPCallback.predict takes the batch transfer hooks as applied. Give it the step's batch."
+            )
+        with internals.validating_unlogged(module):
+            labels: Tensor = head(certified_scores(module, head, route, batch, prepared=prepared))
         return labels
 
     def training_loaders(self) -> list[Any]:
@@ -171,21 +180,31 @@ class NPCallback(Callback):
     def on_validation_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
-        if self._attachment.fit is None and batch_idx == 0:  # start hooks after ours may have swapped the weights
-            self._attachment.refresh(afresh=False)
+        if self._attachment.fit is not None:
+            return
+        self._step_batch = _identities(batch)
+        if batch_idx == 0:  # start hooks after ours may have swapped the weights
+            check_route(trainer, self.options, self._attachment.refresh(afresh=False))
 
     on_predict_batch_start = on_validation_batch_start
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._step_batch = None
+
+    on_test_end = on_predict_end = on_validation_end
 
     def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.on_validation_start(trainer, pl_module)
         head, self.audits = self._attachment.head, ()
-        self._tested = LoopScores(trainer, self.options, head) if self.test_report else None
+        self._tested = LoopScores(trainer, self.options, head) if self.test_report and can_calibrate(trainer) else None
 
     def on_test_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
         self.on_validation_batch_start(trainer, pl_module, batch, batch_idx)
-        if self._tested is not None:
+        if self._tested is not None and is_observed(pl_module):
+            self._tested.failure = "A forward hook on the model would see each row twice."
+        elif self._tested is not None:
             self._tested.add(batch, dataloader_idx)
 
     def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -217,4 +236,13 @@ class NPCallback(Callback):
         if fit := self._attachment.fit:
             fit.abort()
         self._attachment.end()
-        self._tested = None
+        self._tested = self._step_batch = None
+
+
+def _identities(batch: Any) -> set[int]:
+    """Return what identifies a batch's parts, also through a view."""
+    found: set[int] = set()
+    map_tensors(
+        batch, lambda part: found.add(id(part if part._base is None else part._base)), lambda part: found.add(id(part))
+    )
+    return found

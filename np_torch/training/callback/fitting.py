@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from lightning.pytorch import LightningModule, Trainer
 
 from np_torch.errors import UnsafeSetupError
 from np_torch.modules.base import Head
 from np_torch.modules.head import NPHead
+from np_torch.scoring.checksums import local_part
 from np_torch.scoring.evaluation import kept_random_state
 from np_torch.scoring.weights import compare_weights
 from np_torch.training import internals
@@ -16,6 +16,7 @@ from np_torch.training.callback.calibrator import Calibrator
 from np_torch.training.callback.refusals import check_processes_agree
 from np_torch.training.callback.scorer import Scorer
 from np_torch.training.callback.scoring_pass import TrainerRoute
+from np_torch.training.callback.team import Team
 from np_torch.training.rows.base import CalibrationRows
 from np_torch.training.rows.given import GivenRows
 from np_torch.training.rows.held_out import HeldOutRows
@@ -96,7 +97,7 @@ class Fit:
         origin = self.calibrator.head.origin
         # An `on_fit_end` hook may have loaded other weights.
         is_stale = origin is not None and bool(compare_weights(origin.weights, self.module, afresh=True))
-        if self.trainer.strategy.reduce_boolean_decision(is_stale, all=False):
+        if any(Team.of_all(self.trainer).gather(lambda: is_stale)):
             self._calibrate_live()
         self.mark_layers()
         assert self.calibrator.scorer is not None
@@ -146,21 +147,18 @@ class Fit:
         """Give every process the head of the live weights. All must call it."""
         calibrator, scorer = self.calibrator, self.calibrator.scorer
         assert scorer is not None
+        team = Team.of_all(self.trainer)
         try:
-            scorer.check(calibrator.head, trained=True)  # again: untrained weights can hide a difference
+            team.gather(lambda: scorer.check(calibrator.head, trained=True))  # untrained weights can hide a difference
         except UnsafeSetupError as error:
             scorer.refusal = str(error)
-        head = calibrator.calibrate() if self.trainer.is_global_zero else calibrator.blank()
-        if self.trainer.world_size > 1:
-            buffers = {name: buffer.cpu() for name, buffer in self.module.named_buffers()}
-            record, buffers = self.trainer.strategy.broadcast((calibrator.record(head), buffers))
-            # BatchNorm statistics drift apart in the last step, and the threshold belongs to those of rank 0.
-            with torch.no_grad():
-                for name, buffer in self.module.named_buffers():
-                    if name in buffers and buffer.shape == buffers[name].shape:
-                        buffer.copy_(buffers[name])
-            head = type(head).from_record(record, "the result of rank 0")
-        calibrator.head.copy_from(head)
+        if team.size > 1:  # BatchNorm statistics drift apart in the last step, and those of rank 0 are kept
+            own = {name: buffer for name, buffer in self.module.named_buffers() if local_part(buffer) is buffer}
+            first = team.from_first(lambda: {name: buffer.cpu() for name, buffer in own.items()})
+            for name, kept in first.items():
+                if name in own and own[name].shape == kept.shape:
+                    own[name].data.copy_(kept)
+        calibrator.head.copy_from(calibrator.calibrate({}, team))
 
 
 def _not_intercepted() -> Exception:

@@ -7,22 +7,21 @@ from typing import Any
 
 import numpy as np
 import torch
-import torch.distributed as dist
 from lightning.pytorch import Trainer
 from torch import Tensor
 
-from np_torch.errors import NotCalibratedError
+from np_torch.errors import NotCalibratedError, describe
 from np_torch.modules.base import Head
 from np_torch.modules.scores import plain
 from np_torch.scoring.batches import LabelReader
 from np_torch.scoring.certified import verify
 from np_torch.scoring.collect import check_one_score_each, join_scores, rows_without_padding
 from np_torch.scoring.evaluation import evaluating, untouched
-from np_torch.scoring.layout import map_tensors
+from np_torch.scoring.layout import copy_batch
 from np_torch.statistics.audit import Audit
 from np_torch.statistics.certificate import Certificate
 from np_torch.training.callback.scoring_pass import TrainerRoute
-from np_torch.training.callback.trial import describe
+from np_torch.training.callback.team import Team
 from np_torch.training.internals import flatten_loaders, log_unless_taken, unlogged, validating_unlogged
 from np_torch.training.options import Options
 
@@ -76,7 +75,7 @@ class LoopScores:
         """Return, on the CPU, the scores of a batch that the Trainer has prepared."""
         module = self.trainer.lightning_module
         with untouched(module), unlogged(module), evaluating(module):
-            return plain(self.route.forward(module, map_tensors(batch, torch.clone))).cpu()
+            return plain(self.route.forward(module, copy_batch(batch))).cpu()
 
     def add(self, batch: Any, loader: int) -> None:
         try:
@@ -123,14 +122,12 @@ class LoopScores:
                 own[place] = (scores[:rows], labels[:rows])
         except Exception as error:
             self.failure = self.failure or describe(error)
-        shares: list[Any] = [(own, self.failure)] * self.trainer.world_size
-        if len(shares) > 1 and dist.is_initialized():
-            dist.all_gather_object(shares, shares[0])
+        shares = Team.of_all(self.trainer).gather(lambda: (own, self.failure))
         self.failure = next((failure for _, failure in shares if failure is not None), None)
         found: dict[int, list[Any]] = defaultdict(list)
         for share, _ in shares if self.failure is None else []:
-            for place, rows in share.items():
-                found[place].append(rows)
+            for place, pair in share.items():
+                found[place].append(pair)
         return {
             place: (torch.cat([scores for scores, _ in parts]), np.concatenate([labels for _, labels in parts]))
             for place, parts in found.items()

@@ -1,6 +1,7 @@
 """Calibrate the live weights on the rows that a fit held out."""
 
-from itertools import islice
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,16 +9,19 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
 
-from np_torch.errors import doubt
+from np_torch.errors import UnsafeSetupError, doubt
 from np_torch.modules.base import Head
 from np_torch.modules.origin import Origin
 from np_torch.modules.storage import Evidence
 from np_torch.scoring.certified import witness_of
 from np_torch.scoring.collect import check_one_score_each
-from np_torch.scoring.evaluation import kept_random_state
+from np_torch.scoring.evaluation import kept_random_state, weight_dtype
 from np_torch.scoring.layout import layout_of
-from np_torch.training.callback.scoring_pass import TrainerRoute, as_in_validation, score_rows
+from np_torch.scoring.weights import is_sharded
+from np_torch.training.callback.borrowing import on_device
+from np_torch.training.callback.scoring_pass import Scored, TrainerRoute, as_in_validation, score_rows
 from np_torch.training.callback.step_check import check_steps
+from np_torch.training.callback.team import Team
 from np_torch.training.callback.trial import relation_to_output, try_scoring
 from np_torch.training.rows.base import CalibrationRows
 
@@ -27,52 +31,93 @@ class Scorer:
 
     def __init__(self, rows: CalibrationRows, route: TrainerRoute, module: LightningModule) -> None:
         self.rows, self.route, self.module = rows, route, module
-        self.label_key = rows.label_key
+        self.dtype = weight_dtype(module)
         self.doubts: list[str] = []
-        self.coin = float(np.random.default_rng().random())
-        self.trained: set[int] = set()
-        """Hashes of the names of the weights that were scored while the fit ran."""
-        self.fit_has_ended = False
         self.refusal: str | None = None
         """Why no weights can be calibrated by this route, where that showed only after training."""
-        self._first: tuple[str, Tensor] | None = None
+        self.fit_has_ended = False
+        self._coin = float(np.random.default_rng().random())
+        self._trained: set[int] = set()  # hashes of the names of the weights that were scored while the fit ran
+        self._last_trial: tuple[str, Tensor] | None = None
         with kept_random_state():
             self._batch = next(iter(rows.trial_loader()))
 
     def check(self, head: Head[Any], *, trained: bool) -> None:
         """Raise or warn where the route fails, or is not the one that the module's steps take."""
         if not trained:
-            try_scoring(self.module, self.route, head, self._batch, self.label_key)
+            try_scoring(self.module, self.route, head, self._batch, self.rows.label_key)
         for message in [*self.rows.doubts, *check_steps(self.module, self.route, head, self._batch)]:
             if message not in self.doubts:
                 self.doubts.append(message)
                 doubt(message)
 
-    def scores_as_before(self, weights: str) -> bool:
-        """Score one batch again: equal weights can hide a changed attribute, such as a temperature."""
-        if self._first is None or self._first[0] != weights:
-            return self.fit_has_ended
-        try:
-            return torch.equal(self._score_first(), self._first[1])
-        except RuntimeError:  # the model was cast
-            return True
+    def calibrate(self, head: Head[Any], weights: str, known: Head[Any] | None, team: Team) -> Head[Any]:
+        """Calibrate `head` for the live weights, which have this name. A `known` calibration is kept if it stands."""
+        if self.refusal is not None:
+            raise UnsafeSetupError(self.refusal)
+        if (dtype := weight_dtype(self.module)) != self.dtype:
+            if known is None:
+                raise UnsafeSetupError(
+                    f"These weights are {dtype}, and their fit scored in {self.dtype}. Cast them back."
+                )
+            return known
+        with on_device(self.module, self.route.device):
+            trials = team.gather(lambda: (weights, self._score([self._batch]).scores))
+            if team.from_first(lambda: known is not None and self._is_as_before(*trials[0])):
+                return known or head  # a team takes that of its first process
+            # Processes that compute something else, by an attribute say, must not score for the model that is kept.
+            is_alike = all(name == trials[0][0] and _close(scores, trials[0][1]) for name, scores in trials)
+            scored = Scored.join(team.gather(lambda: self._score_share(team, is_alike)))
+            origin = self._origin(head, weights, scored)
+        self._last_trial = trials[0]
+        if not self.fit_has_ended:
+            self._trained.add(hash(weights))
+        evidence = self._evidence(head, scored)
+        spread = float(np.std(evidence.scores[evidence.scores.isfinite()].tolist() or [0]))
+        return head.calibrate_on(evidence, replace(origin, spread=spread))
 
-    def calibrate(self, head: Head[Any], weights: str) -> Head[Any]:
-        module, route, rows = self.module, self.route, self.rows
-        scored = score_rows(module, route, rows.batches(), self.label_key)
-        labels, picks = rows.pick(scored.reader)
+    def has_trained(self, weights: str) -> bool:
+        return hash(weights) in self._trained
+
+    def _is_as_before(self, weights: str, trial: Tensor) -> bool:
+        """Equal weights can hide a changed attribute, such as a temperature."""
+        if self._last_trial is None or self._last_trial[0] != weights:
+            return self.fit_has_ended
+        return torch.equal(trial, self._last_trial[1])
+
+    def _score(self, batches: Iterable[Any]) -> Scored:
+        return score_rows(self.module, self.route, batches, self.rows.label_key)
+
+    def _score_share(self, team: Team, is_alike: bool) -> Scored | None:
+        """Score this process's part of the held-out rows. Those that hold one model between them take the same."""
+        sampler: Any = (
+            getattr(self.rows.trainer.strategy, "distributed_sampler_kwargs", None) if team.size > 1 else None
+        )
+        parts, part = (sampler["num_replicas"], sampler["rank"]) if sampler else (1, 0)
+        counts = team.rank % (team.size // parts) == 0
+        if not (is_alike and self.rows.can_be_shared):
+            parts, part, counts = 1, 0, team.rank == 0
+        batches: Iterable[Any] = self.rows.batches(part, parts)
+        if is_sharded(self.module):
+            batches = team.in_lockstep(batches, lambda: self.route.scores(self.module, self._batch))
+        elif not counts:
+            return None
+        scored = self._score(batches)
+        return replace(scored, reader=scored.reader.detached()) if counts else None
+
+    def _evidence(self, head: Head[Any], scored: Scored) -> Evidence:
+        labels, picks = self.rows.pick(scored.reader)
         check_one_score_each(scored.scores, len(labels))
         scores, places = head.shape_scores(scored.scores), torch.from_numpy(picks)
         picked = scores[places[0]] if len(places) == 1 else scores.gather(0, places.T).contiguous()
-        evidence = Evidence(picked, torch.from_numpy(labels[picks[0]]), route.precision, rows.grouped, self.coin)
-        self._first = (weights, self._score_first())
-        if not self.fit_has_ended:
-            self.trained.add(hash(weights))
+        return Evidence(picked, torch.from_numpy(labels[picks[0]]), self.route.precision, self.rows.grouped, self._coin)
 
-        layout, raw = layout_of(self._batch, scored.reader.place), scored.scores.reshape(len(labels), -1)
+    def _origin(self, head: Head[Any], weights: str, scored: Scored) -> Origin:
+        module, route, rows = self.module, self.route, self.rows
+        layout, raw = layout_of(self._batch, scored.reader.place), scored.scores.reshape(len(scored.scores), -1)
         with as_in_validation(module):
-            witness, again = (witness_of(module, route, layout) for _ in range(2))
-        origin = Origin(
+            witness, again = (witness_of(module, route, layout, seed) for seed in range(2))
+        return Origin(
             weights=weights,
             device=module.device.type,
             score_fn=rows.options.name_score_fn(route.score_fn),
@@ -80,15 +125,11 @@ class Scorer:
             layout=layout,
             witness=witness if np.allclose(witness, again or witness, 1e-4, 0) else (),  # none for a random model
             columns=raw.shape[1],
-            spread=float(np.std(picked[picked.isfinite()].tolist() or [0])),
             unit_share=float(((raw >= 0) & (raw <= 1)).all(dim=1).float().mean()),
             rows=(rows.split.content, rows.split.name),
-            **relation_to_output(module, route, head, self._batch, self.label_key),
+            **relation_to_output(module, route, head, self._batch, rows.label_key),
         )
-        return head.calibrate_on(evidence, origin)
 
-    def _score_first(self) -> Tensor:
-        def first_batch() -> Any:  # a generator, so that the loader starts only where the random state is guarded
-            yield from islice(self.rows.batches(), 1)
 
-        return score_rows(self.module, self.route, first_batch(), self.label_key).scores
+def _close(first: Tensor, second: Tensor) -> bool:
+    return first.shape == second.shape and torch.allclose(first, second, 1e-3, 1e-5, equal_nan=True)

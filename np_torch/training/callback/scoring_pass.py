@@ -1,24 +1,21 @@
 """Score held-out rows with a given set of weights, by the route of the Trainer that trains them."""
 
-import copy
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
 from np_torch.errors import UnsafeSetupError
 from np_torch.scoring.batches import LabelKey, LabelReader
-from np_torch.scoring.collect import score_batches
+from np_torch.scoring.collect import join_scores, score_batches
 from np_torch.scoring.digest import digest
 from np_torch.scoring.evaluation import device_of, evaluating, kept_random_state
-from np_torch.scoring.layout import layout_of, map_tensors
+from np_torch.scoring.layout import copy_batch, map_tensors
 from np_torch.scoring.route import HOOKS, Route, own_hooks
-from np_torch.scoring.weights import plain_key
 from np_torch.training import internals
 from np_torch.training.options import Options
 
@@ -60,13 +57,21 @@ class Scored:
     hooks: set[str]
     """Those that changed a batch."""
 
+    @classmethod
+    def join(cls, shares: Iterable["Scored | None"]) -> "Scored":
+        parts = [share for share in shares if share is not None and len(share.scores)]
+        reader = LabelReader()
+        for part in parts:
+            reader.extend(part.reader)
+        return cls(join_scores([part.scores for part in parts]), reader, set().union(*(part.hooks for part in parts)))
+
 
 def score_rows(module: LightningModule, route: Route, batches: Iterable[Any], label_key: LabelKey) -> Scored:
     """Score all batches, leaving modes, buffers and the random state as they were."""
     reader, changing = LabelReader(label_key), set[str]()
 
     def score(batch: Any) -> Tensor:
-        batch = map_tensors(route.cast(batch), torch.clone)  # a list of batches is read again at the next save
+        batch = copy_batch(route.cast(batch))  # a list of batches is read again at the next save
         for name in HOOKS:
             owner = _owner_of(route.hooks[name], module) if name in route.hooks else None
             before = _content(batch) if owner and f"{owner}.{name}" not in changing else None
@@ -83,30 +88,12 @@ def score_rows(module: LightningModule, route: Route, batches: Iterable[Any], la
 def as_in_validation(module: LightningModule) -> Iterator[None]:
     """Eval mode, with the hooks that augment while `trainer.training` off, and nothing logged."""
     with kept_random_state(module.device), evaluating(module), internals.validating_unlogged(module):
-        yield
-
-
-@contextmanager
-def borrowed_weights(module: nn.Module, state: Mapping[str, Any]) -> Iterator[None]:
-    """Let `module` compute with a checkpoint's `state`, which weight averaging may have replaced."""
-    live = module.state_dict()
-    # ModelPruning saves a pruned weight whole, while the model keeps it as an original and a mask.
-    own_keys = {plain_key(key).removesuffix("_orig"): key for key in live} | {plain_key(key): key for key in live}
-    places = {key: own_keys.get(plain_key(key)) for key in state}
-    for key in [key for key, place in places.items() if place is None]:  # a hook renamed or added it
-        places[key] = next((place for place, value in live.items() if _same(state[key], value)), None)
-        if places[key] is None:
-            raise UnsafeSetupError(f"The checkpoint has weights that the model lacks, such as {key!r}.")
-    differing = {place: state[key] for key, place in places.items() if place and not _same(state[key], live[place])}
-    if not differing:
-        yield
-        return
-    own = {key: copy.deepcopy(live[key]) for key in differing}
-    try:
-        module.load_state_dict({**live, **differing}, strict=False)
-        yield
-    finally:
-        module.load_state_dict({**live, **own}, strict=False)
+        try:
+            yield
+        finally:
+            for part in module.modules():
+                if hasattr(part, "reshard"):  # FSDP2 keeps the root's weights gathered until a backward pass
+                    part.reshard()  # type: ignore[operator]
 
 
 def _owner_of(hook: Any, module: LightningModule) -> str:
@@ -114,15 +101,7 @@ def _owner_of(hook: Any, module: LightningModule) -> str:
 
 
 def _content(batch: Any) -> str:
-    return digest([batch, layout_of(batch)])
-
-
-def _same(stored: Any, live: Any) -> bool:
-    if isinstance(stored, Tensor) and isinstance(live, Tensor):
-        return is_lazy(live) or (
-            live.layout == torch.strided and (stored.data_ptr(), stored.dtype) == (live.data_ptr(), live.dtype)
-        )
-    return stored is live
+    return digest([batch, map_tensors(batch, lambda tensor: [str(tensor.dtype), list(tensor.shape)])])
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """Try the scoring on one training batch, so that a mistake shows before training, and describe what it computes."""
 
 import traceback
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -8,7 +9,7 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from np_torch.errors import UnsafeSetupError, warn
+from np_torch.errors import UnsafeSetupError, describe, warn
 from np_torch.modules.base import Head
 from np_torch.modules.scores import as_scores
 from np_torch.scoring.batches import LabelKey
@@ -26,7 +27,8 @@ def try_scoring(module: LightningModule, route: Route, head: Head[Any], batch: A
     except UnsafeSetupError:
         raise
     except Exception as error:
-        advice = "Let forward return the scores, or pass score_fn(model, batch)."
+        entries = f" The batch has the entries {list(batch)}." if isinstance(batch, Mapping) else ""
+        advice = f"Let forward return the scores, or pass score_fn(model, batch).{entries}"
         if not _may_await_training(error, module) or a_step_runs(module, route, head, batch):
             raise UnsafeSetupError(
                 f"NPCallback could not get scores from a batch: {describe(error)}\n{advice}"
@@ -67,17 +69,15 @@ def relation_to_output(
     return {}
 
 
-def describe(error: Exception) -> str:
-    return str(error) if type(error).__module__.startswith("np_torch") else f"{type(error).__name__}: {error}"
-
-
 def _may_await_training(error: Exception, module: nn.Module) -> bool:
     """Whether the model's own code failed, rather than the call, one of torch's layers or a check of ours."""
     parts = list(module.modules())
     frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
     inside = [frame for frame in frames if any(frame.f_locals.get("self") is part for part in parts)]
     if inside:
-        return not inside[-1].f_globals["__name__"].startswith(("torch.", "lightning.", "np_torch."))
+        return (
+            not inside[-1].f_globals["__name__"].startswith(("torch.", "lightning.", "pytorch_lightning.", "np_torch."))
+        )
     # A score_fn may reach for what training will fill in.
     bookkeeping = vars(LightningModule())
     own = [value for name, value in vars(module).items() if name not in bookkeeping and not name.startswith("_np")]

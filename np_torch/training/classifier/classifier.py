@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from np_torch.metrics.stateful import NPPower
+from np_torch.modules.files import load_checkpoint
 from np_torch.modules.head import NPHead
 from np_torch.modules.members import Members, fresh_networks
 from np_torch.modules.multiclass import NPMulticlassHead
@@ -248,7 +249,7 @@ class NPClassifier(LightningModule):
 
         Another `alpha`, `alphas` or `delta` ranks the stored held-out scores again.
         """
-        checkpoint = storage.peek(checkpoint_path, weights_only)
+        checkpoint = load_checkpoint(checkpoint_path, trusted=weights_only is False)
         if "network" not in kwargs:
             kwargs["network"] = storage.network_factory(checkpoint, str(checkpoint_path))
         with warnings.catch_warnings():

@@ -1,17 +1,14 @@
 """What `NPClassifier` adds to a checkpoint, so that it loads without arguments."""
 
-import os
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
-import torch
-from lightning.fabric.utilities.cloud_io import get_filesystem
 from torch import nn
 
 from np_torch.errors import CheckpointError
 from np_torch.modules.base import Head
-from np_torch.modules.storage import FORMAT, Source, check_format, find_record, load_checkpoint
+from np_torch.modules.storage import FORMAT, check_format, find_record
 from np_torch.modules.tabular import TabularNetwork
 from np_torch.training.rows.split import StoredSplit, remember
 
@@ -41,22 +38,6 @@ def network_factory(checkpoint: Mapping[str, Any], name: str) -> Callable[[], nn
         )
     check_format(design.get("format"), name)
     return partial(TabularNetwork, **design["settings"])
-
-
-def peek(source: Source, weights_only: bool | None) -> dict[str, Any]:
-    """Read a checkpoint from wherever Lightning can, and leave an open file where it was."""
-    read = partial(torch.load, map_location="cpu", weights_only=False) if weights_only is False else load_checkpoint
-    checkpoint: dict[str, Any]
-    if not isinstance(source, str | os.PathLike):
-        start = source.tell()
-        checkpoint = read(source)
-        source.seek(start)
-    elif "://" in os.fspath(source):
-        with get_filesystem(os.fspath(source)).open(source, "rb") as file:
-            checkpoint = read(file)
-    else:
-        checkpoint = read(source)
-    return checkpoint
 
 
 def restore_calibration(

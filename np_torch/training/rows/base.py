@@ -16,6 +16,7 @@ from np_torch.statistics.ranks import min_sample_size, too_few_rows
 from np_torch.statistics.split import Rows
 from np_torch.training.internals import flatten_loaders
 from np_torch.training.options import Options
+from np_torch.training.rows.loader_copies import reading_loader
 from np_torch.training.rows.probing import read_row_keys
 from np_torch.training.rows.row_identity import RowIdentity, is_dense, sources
 from np_torch.training.rows.samplers import is_map_style, sampled_rows
@@ -75,13 +76,27 @@ class CalibrationRows(ABC):
     def pick(self, reader: LabelReader) -> tuple[Rows, Rows]:
         """After a pass over `loader`, return its labels, and `(1 or members, n)` places in it to calibrate on."""
 
-    def batches(self) -> Iterator[Any]:
-        """Pass over `loader`, and check that its positions still mean the same rows."""
-        for place, batch in enumerate(self.loader):
-            if place == 0 and self._first_batch not in (None, digest(batch)):
+    @property
+    def can_be_shared(self) -> bool:
+        """Whether the rows come in a fixed order, so that processes can each score a part."""
+        return self._first_batch is not None or isinstance(self.loader, list)
+
+    def batches(self, part: int = 0, parts: int = 1) -> Iterator[Any]:
+        """Pass over one of `parts` runs of whole batches, and check that positions still mean the same rows."""
+        loader: Any = self.loader
+        if parts > 1:
+            first, end = (-(-len(loader) * place // parts) for place in (part, part + 1))
+            if isinstance(loader, list):
+                loader = loader[first:end]
+            else:
+                size = loader.batch_sampler.batch_size
+                loader = reading_loader(loader, np.arange(len(loader.dataset))[first * size : end * size])
+        for place, batch in enumerate(loader):
+            if place == part == 0 and self._first_batch not in (None, digest(batch)):
                 raise UnsafeSetupError(
                     "The held-out rows changed during training, as when a data set shuffles itself, so they may have "
-                    "been trained on. Leave shuffling to the sampler. If only a transform changes, pass eval_dataset."
+                    "been trained on. Leave shuffling to the sampler. If only a transform changes, pass eval_dataset; "
+                    "if the data set swaps its rows, calibration_loader."
                 )
             yield batch
 

@@ -101,4 +101,4 @@ class GivenRows(CalibrationRows):
             )
         batch_size = None if is_indexable(loader) else len(next(iter(loader.batch_sampler)))
         self._anchor(reading_loader(loader, rows, batch_size=batch_size))
-        return digest([len(rows), sample.digest, tensor_digests(loader.dataset, rows)])
+        return digest([len(rows), sample.fingerprint, tensor_digests(loader.dataset, rows)])

@@ -108,7 +108,8 @@ class HeldOutRows(CalibrationRows):
                 "those met in use. Pass NPCallback(eval_dataset=...): the same rows with inference transforms, "
                 "as a DataLoader if the collate_fn is random too."
             )
-        content = digest([len(dataset), rows, sample.digest, tensor_digests(view.dataset, rows)])
+        tensors = tensor_digests(view.dataset, rows)
+        content, stored = (digest([len(dataset), rows, part, tensors]) for part in (sample.digest, sample.fingerprint))
         if self._content not in (None, content):
             raise _data_changed("The reloaded train loader has other rows, or another order, than the first")
         has_own_view = view is not loader
@@ -123,7 +124,7 @@ class HeldOutRows(CalibrationRows):
         if has_own_view:
             self._check_same_rows(loader)
         if self._content is None:
-            self._split(content, ids)
+            self._split(content, stored, ids)
         self._content = content
         self._anchor(reading_loader(view, self._scored))
         reserved = everything[self._excluded.any(axis=0)]
@@ -173,7 +174,7 @@ class HeldOutRows(CalibrationRows):
         if len(labels) != len(self._rows):
             raise UnsafeSetupError(
                 f"The train loader gave {len(labels)} labels for {len(self._rows)} rows, and NPCallback needs one "
-                f"each. {USE_CALIBRATION_LOADER}"
+                f"each. If it gives several crops of a row, pass eval_dataset. Or: {USE_CALIBRATION_LOADER}"
             )
         return labels
 
@@ -190,12 +191,12 @@ class HeldOutRows(CalibrationRows):
             )
         return values
 
-    def _split(self, content: str, ids: Rows) -> None:
+    def _split(self, content: str, stored: str, ids: Rows) -> None:
         groups = self._per_row("groups")
         codes = None if groups is None else group_codes(groups, len(ids))
         self.grouped = codes is not None
-        fingerprint = digest([content, self._row_labels, codes, list(self.head.bounds), self.splits])
-        if self._known is not None and self._known.fingerprint != fingerprint:
+        fingerprint = digest([stored, self._row_labels, codes, list(self.head.bounds), self.splits])
+        if self._known is not None and not self._known.fits(fingerprint, content):
             raise _data_changed("The rows, labels, groups or protected class differ from those of the earlier fit")
         self.split = self._inherit(fingerprint, content, codes)
 
@@ -221,7 +222,7 @@ class HeldOutRows(CalibrationRows):
     def _inherit(self, fingerprint: str, content: str, codes: Rows | None) -> StoredSplit:
         """Keep the split that the module or a network within it was trained under, or else draw one."""
         earlier = memories(self.trainer.lightning_module)
-        fitting = (memory.split for memory in earlier if memory.split.fingerprint == fingerprint)
+        fitting = (memory.split for memory in earlier if memory.split.fits(fingerprint, content))
         split = self._known or next(fitting, None) or self._draw(fingerprint, content, codes)
         for memory in earlier:
             is_same_data = memory.split.content == content

@@ -76,9 +76,9 @@ def reading_loader(
     batches: Any = loader.batch_sampler
     batch_sampler = BatchSampler(sampler, batch_size or batches.batch_size, drop_last=False)
     attributes = {"dataset": subset, "sampler": sampler, "batch_sampler": batch_sampler, "drop_last": False}
-    return copy_loader(
-        loader, attributes | {"generator": torch.Generator(), "persistent_workers": False, "in_order": True}
-    )
+    # Under another default device, a DataLoader draws its seed there and refuses a generator of the CPU.
+    generator = torch.Generator() if torch.get_default_device().type == "cpu" else None
+    return copy_loader(loader, attributes | {"generator": generator, "persistent_workers": False, "in_order": True})
 
 
 def _ends_in_a_row_that_breaks(sampler: Any, batch_size: int, trainer: Trainer) -> bool:

@@ -5,15 +5,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from torch.utils.data import DataLoader, default_collate
+from torch.utils.data import DataLoader, Dataset, default_collate
 from tqdm.auto import tqdm
 
 from np_torch.errors import UnsafeSetupError
 from np_torch.scoring.batches import LabelKey, LabelReader
-from np_torch.scoring.copies import MOST_ROWS, row_keys
+from np_torch.scoring.copies import MOST_ROWS, row_key
 from np_torch.scoring.digest import digest
 from np_torch.statistics.split import Rows
-from np_torch.training.rows.dataset_views import RowView, TensorRows, parts_of_subset
 from np_torch.training.rows.loader_copies import USE_CALIBRATION_LOADER, reading_loader
 
 # Fixed, so that a data set's digest does not depend on the user's batch size.
@@ -28,6 +27,8 @@ class Probe:
     """Which of the rows offered were read."""
     labels: LabelReader
     digest: str
+    fingerprint: str
+    """The digest that a stored split holds."""
     is_random: bool
 
 
@@ -42,16 +43,18 @@ def probe(
     twice = reading_loader(loader, np.tile(rows[places], 2), dataset=dataset, batch_size=batch_size)
     labels = LabelReader(label_key)
     digests: list[str] = []
+    stored: list[str] = []
     for batch in twice:
         if len(digests) < batches:
             labels.add(batch)
+            stored.append(digest(batch, slots=False))
         digests.append(digest(batch))
     if len(digests) != 2 * batches:
         raise UnsafeSetupError(
             f"This {type(loader).__name__} does not follow its dataset and sampler, so NPCallback cannot choose its "
             f"rows. {USE_CALIBRATION_LOADER}"
         )
-    return Probe(places, labels, digest(digests[:batches]), digests[:batches] != digests[batches:])
+    return Probe(places, labels, digest(digests[:batches]), digest(stored), digests[:batches] != digests[batches:])
 
 
 def reorders_rows(loader: DataLoader[Any], rows: Rows, sample: Probe, classes: int) -> bool:
@@ -85,9 +88,23 @@ def read_row_keys(loader: DataLoader[Any], rows: Rows, most: int = MOST_ROWS) ->
     """Return the keys of a spread of `rows`. They are taken before collating, which may pad or join rows."""
     rows = rows[:: -(-len(rows) // most)] if len(rows) else rows
     workers = {name: getattr(loader, name) for name in ("num_workers", "worker_init_fn", "multiprocessing_context")}
-    dataset: Any = loader.dataset
-    if isinstance(dataset, TensorRows):  # it gives whole batches
-        dataset, positions = parts_of_subset(dataset)  # type: ignore[misc]
-        rows = np.asarray(positions)[rows]
-    reader = DataLoader(RowView(dataset, rows), PROBE_BATCH_SIZE, collate_fn=row_keys, **workers)
-    return [key for keys in reader for key in keys]
+    try:
+        return [
+            key
+            for keys in DataLoader(_RowKeys(loader.dataset, rows), PROBE_BATCH_SIZE, collate_fn=list, **workers)
+            for key in keys
+        ]
+    except Exception:  # a data set may give whole batches only
+        return []
+
+
+@dataclass
+class _RowKeys(Dataset[str]):
+    dataset: Any
+    rows: Rows
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, place: int) -> str:
+        return row_key(self.dataset[int(self.rows[place])])

@@ -103,9 +103,8 @@ class RowIdentity:
 
 
 def _has_addresses(tensor: Any, rows: int) -> bool:
-    return (
-        isinstance(tensor, Tensor) and tensor.layout == torch.strided and len(tensor) == rows and tensor.stride(0) > 0
-    )
+    is_plain = isinstance(tensor, Tensor) and tensor.layout == torch.strided and len(tensor) == rows
+    return is_plain and tensor.stride(0) > 0 and tensor.data_ptr() != 0  # lazy and XLA devices give 0
 
 
 def _is_image_folder(source: Any) -> bool:

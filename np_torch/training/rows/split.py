@@ -39,6 +39,9 @@ class StoredSplit:
     def name(self) -> str:
         return digest([self.fingerprint, self.holdout, self.band])
 
+    def fits(self, fingerprint: str, content: str) -> bool:
+        return self.fingerprint == fingerprint and self.content in ("", content)
+
     def same_as(self, other: "StoredSplit | None") -> bool:
         return other is not None and self.name == other.name
 

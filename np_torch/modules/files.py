@@ -1,0 +1,115 @@
+"""Read and write files wherever Lightning can: at a path, at an fsspec address, or already open."""
+
+import os
+import pickle
+import warnings
+import zipfile
+from collections import OrderedDict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import torch
+
+from np_torch.errors import CheckpointError
+
+Source = str | os.PathLike[str] | IO[bytes]
+
+# What a distributed checkpoint's folder holds besides its shards.
+METADATA = "meta.pt"
+
+
+@contextmanager
+def opened(source: Source, mode: str = "rb") -> Iterator[IO[bytes]]:
+    """Yield `source` as a file. One that was given open stays so, and after reading is back where it was."""
+    if not isinstance(source, str | os.PathLike):
+        start = source.tell() if mode == "rb" else None
+        try:
+            yield source
+        finally:
+            if start is not None:
+                source.seek(start)
+    elif "://" in os.fspath(source):
+        import fsspec  # it comes with torch
+
+        with fsspec.open(os.fspath(source), mode) as file:
+            yield file
+    else:
+        with open(source, mode) as file:
+            yield file
+
+
+def save_file(contents: dict[str, Any], target: Source) -> None:
+    with opened(target, "wb") as file:
+        torch.save(contents, file)
+
+
+def load_checkpoint(
+    source: Source, *, skip_objects: bool = False, shards: bool = False, trusted: bool = False
+) -> dict[str, Any]:
+    """Read a checkpoint onto the CPU. Unless it is `trusted`, no code from it runs.
+
+    With `skip_objects`, Python objects that are not ours, such as a path among the hyperparameters, become blanks.
+    The weights of a distributed checkpoint are read only with `shards`.
+    """
+    if isinstance(source, str | os.PathLike) and Path(source, METADATA).is_file():
+        checkpoint = load_checkpoint(Path(source, METADATA), skip_objects=skip_objects, trusted=trusted)
+        return checkpoint | {"state_dict": _join_shards(Path(source))} if shards else checkpoint
+    with opened(source) as file:
+        with opened(file):
+            is_archive = zipfile.is_zipfile(file)
+        try:
+            with torch.serialization.safe_globals(_blanks(file) if skip_objects and is_archive else []):
+                checkpoint = torch.load(file, map_location="cpu", weights_only=not trusted)
+        except Exception as error:  # a damaged file fails in whichever way its bytes lead the unpickler
+            if isinstance(error, pickle.UnpicklingError) and is_archive:
+                raise CheckpointError(
+                    f"{source} holds Python objects besides tensors and plain values, so reading it could run code. "
+                    "If you trust the file, allow their classes with torch.serialization.add_safe_globals."
+                ) from error
+            if trusted and isinstance(error, ImportError | AttributeError):
+                raise  # it names a class that is not here
+            raise CheckpointError(f"{source} is truncated, damaged, or not a PyTorch checkpoint.") from error
+    if not isinstance(checkpoint, dict):
+        raise CheckpointError(f"{source} is not an np_torch checkpoint: it holds a {type(checkpoint).__name__}.")
+    return checkpoint
+
+
+def _join_shards(folder: Path) -> dict[str, torch.Tensor]:
+    """Read the weights of a distributed checkpoint whole. torch unpickles its index, which can run code."""
+    import torch.distributed.checkpoint as distributed
+
+    stored: dict[str, Any] = distributed.FileSystemReader(folder).read_metadata().state_dict_metadata  # type: ignore[attr-defined]
+    weights = {
+        key: torch.empty(entry.size, dtype=entry.properties.dtype, device="cpu")
+        for key, entry in stored.items()
+        if key.startswith("state_dict.") and hasattr(entry, "size")
+    }
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "torch.distributed is")  # one process reads it, on purpose
+        distributed.load(weights, checkpoint_id=folder, no_dist=True)  # type: ignore[attr-defined]
+    return {key.removeprefix("state_dict."): value for key, value in weights.items()}
+
+
+class _Blank:
+    """Takes the place of any class or function in a pickle, and does nothing."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        pass
+
+    def __setstate__(self, state: Any) -> None:
+        pass
+
+
+class _BlankDict:
+    """Takes the place of a subclass of dict, such as Lightning's AttributeDict: torch fills only plain ones."""
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        return OrderedDict()
+
+
+def _blanks(file: IO[bytes]) -> list[Any]:
+    with opened(file):
+        names = torch.serialization.get_unsafe_globals_in_checkpoint(file)
+    return [(_BlankDict if name.lower().endswith("dict") else _Blank, name) for name in names]

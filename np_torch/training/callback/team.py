@@ -1,0 +1,86 @@
+"""Let the processes calibrate together, so that a failure in one never leaves the others waiting."""
+
+import inspect
+import sys
+import traceback
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+from types import FrameType
+from typing import Any, TypeVar
+
+import torch.distributed as dist
+from lightning.pytorch import Trainer
+
+from np_torch.errors import UnsafeSetupError, describe
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Team:
+    """The processes that make the same calls. By default, this one alone."""
+
+    size: int = 1
+    rank: int = 0
+
+    @classmethod
+    def of_all(cls, trainer: Trainer) -> "Team":
+        return (
+            cls(trainer.world_size, trainer.global_rank) if trainer.world_size > 1 and dist.is_initialized() else cls()
+        )
+
+    def gather(self, job: Callable[[], Result]) -> list[Result]:
+        """Run `job` in each process, and give each the results of all. If it fails in one, it raises in all."""
+        if self.size == 1:
+            return [job()]
+        try:
+            own: tuple[Any, str | None] = (job(), None)
+        except Exception as error:
+            own = (None, describe(error))
+        everyone: list[Any] = [None] * self.size
+        dist.all_gather_object(everyone, own)
+        for _, failure in everyone:
+            if failure is not None:
+                raise UnsafeSetupError(failure)
+        return [result for result, _ in everyone]
+
+    def from_first(self, job: Callable[[], Result]) -> Result:
+        """Run `job` in the first process, and give each its result."""
+        results: list[Any] = self.gather(lambda: None if self.rank else job())
+        return results[0]  # type: ignore[no-any-return]
+
+    def in_lockstep(self, batches: Iterable[Any], idle: Callable[[], object]) -> Iterator[Any]:
+        """Yield `batches`, then call `idle` while another process has more: a sharded forward needs them all."""
+        iterator, own = iter(batches), list[Any]()
+
+        def fetch() -> bool:
+            own[:] = islice(iterator, 1)
+            return bool(own)
+
+        while any(self.gather(fetch)):
+            if own:
+                yield own[0]
+            else:
+                idle()
+
+
+def is_orderly_save() -> bool:
+    """Whether all processes are in `Trainer.save_checkpoint` at the same point of their work.
+
+    After an exception or in a signal handler, the others may be anywhere. Only the stack shows the latter.
+    """
+    frames = [frame for frame, _ in traceback.walk_stack(inspect.currentframe())]
+    if any(map(_is_signal_handler, frames)):
+        return False
+    savers = [frame.f_locals.get("self") for frame in frames if frame.f_code.co_name == "save_checkpoint"]
+    is_running = any(getattr(saver, "interrupted", True) is False for saver in savers)
+    return is_running and sys.exc_info()[1] is None
+
+
+def _is_signal_handler(frame: FrameType) -> bool:
+    """A handler is given the frame that it interrupted."""
+    arguments = inspect.getargvalues(frame)
+    more = arguments.locals.get(arguments.varargs or "")
+    values = [*map(arguments.locals.get, arguments.args), *(more if isinstance(more, tuple) else ())]
+    return frame.f_back is not None and any(value is frame.f_back for value in values)
