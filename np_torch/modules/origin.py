@@ -11,7 +11,7 @@ from torch import Tensor
 from np_torch.errors import UnsafeSetupError, doubt
 
 # A glance at this many scores costs little, and a batch of fewer than the least says nothing of its kind.
-GLANCE, LEAST = 256, 16
+GLANCE, LEAST = 64, 16
 ROUNDING = 1e-3
 
 
@@ -74,16 +74,14 @@ class Origin:
             return
         if not scores.is_cpu:
             return  # reading them would wait for their device
-        values = scores.detach()[:GLANCE].nan_to_num(0.5)
-        if not values.numel():
-            return
-        low, high = (bound.item() for bound in values.aminmax())
+        values = [value for value in scores[:GLANCE].flatten().tolist() if value == value]
+        low, high, rows = min(values, default=0), max(values, default=0), min(len(scores), GLANCE)
         if low < -ROUNDING or high > 1 + ROUNDING:
             if self.probabilities:
                 raise UnsafeSetupError(self._other_kind("leave [0, 1], and the held-out ones were probabilities"))
             if self.unit_share == 1 and (self.score_fn is not None or (low < 0 and high > 1)):
                 doubt(self._other_kind("leave [0, 1], where all held-out ones lay"))
-        elif len(values) >= LEAST and low < high and self.unit_share ** len(values) < 1e-6:
+        elif rows >= LEAST and low < high and self.unit_share**rows < 1e-6:
             doubt(self._other_kind("look like probabilities, and the held-out ones did not"))
 
     def _other_kind(self, how: str) -> str:

@@ -1,6 +1,5 @@
 """Score as a calibration was scored, after checking that the model and the route are the ones that it names."""
 
-import random
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -8,20 +7,18 @@ from types import SimpleNamespace
 from typing import Any
 from weakref import WeakKeyDictionary
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from np_torch.errors import NotCalibratedError, UnsafeSetupError, doubt
 from np_torch.modules.base import Head
 from np_torch.modules.origin import Origin
-from np_torch.scoring.evaluation import device_of, evaluating, is_evaluating, untouched, weight_dtype
-from np_torch.scoring.layout import PAIR, SEQUENCES, as_batch, as_input, first_input, made_up_batch, rows_lead
+from np_torch.scoring.evaluation import device_of, evaluating, is_evaluating, weight_dtype
+from np_torch.scoring.layout import PAIR, SEQUENCES, as_batch, as_input, first_input
 from np_torch.scoring.route import WEIGHTS, Route, ScoreFn, own_hooks
 from np_torch.scoring.weights import Difference, compare_weights
+from np_torch.scoring.witness import agrees_with_witness
 
-# As a share of a score and of the scores' spread. Wide enough for TF32, and for 16 bits on another device.
-TOLERANCE, TOLERANCE_16 = 0.02, 0.1
 PREDICTING = SimpleNamespace(
     predicting=True, **dict.fromkeys(("training", "validating", "testing", "evaluating", "sanity_checking"), False)
 )
@@ -36,7 +33,7 @@ def route_for(model: nn.Module, head: Head[Any], score_fn: ScoreFn | str | None,
     named = origin.score_fn if origin and origin.score_fn else ""
     if score_fn is None and named.startswith(".") and hasattr(model, named[1:]):
         score_fn = named[1:]
-    own = own_hooks(model) if hooks else {}
+    own = own_hooks(model) if hooks and (origin is None or origin.hooks or not origin.knows_route) else {}
     if origin and origin.knows_route:
         own = {name: hook for name, hook in own.items() if f"LightningModule.{name}" in origin.hooks}
     if own and vars(model).get("_trainer", ...) is None:
@@ -116,30 +113,15 @@ def changed_weights(difference: Difference) -> Exception:
     )
 
 
-def witness_of(model: nn.Module, route: Route, layout: Any, seed: int = 0) -> tuple[float, ...]:
-    """Return the scores of the made-up batch, or none where the model cannot score it."""
-    if not rows_lead(layout):
-        return ()
-    try:
-        with untouched(model), evaluating(model):
-            if seed:
-                (
-                    torch.rand(seed, device=device_of(model)),
-                    np.random.random(),
-                    random.random(),
-                )  # for a random model to differ
-            scores = route.scores(model, made_up_batch(layout)).flatten().cpu()
-    except Exception:  # made-up rows can break any assumption of the model
-        return ()
-    return tuple(scores.tolist()) if scores.isfinite().all() else ()
-
-
 def _settings(model: nn.Module) -> list[Any]:
     """Return attributes that may steer a forward, such as a temperature. Whole numbers are too often counters."""
     parts, found = [model], list[Any]()
     for part in parts:
         parts += [child for child in part._modules.values() if child is not None]
-        found += [value for name, value in vars(part).items() if type(value) in (float, bool) and name != "training"]
+        if not type(part).__module__.startswith("torch.nn."):  # this runs for every batch
+            found += [
+                value for name, value in vars(part).items() if type(value) in (float, bool) and name != "training"
+            ]
     return found
 
 
@@ -154,7 +136,7 @@ def _route_problem(model: nn.Module, origin: Origin, route: Route, difference: D
     absent_hooks = [hook for hook in origin.hooks if hook.partition(".")[2] not in route.hooks]
     if route.score_fn is None and (origin.score_fn is not None or absent_hooks):
         return f"{how}, which the model alone does not do. {remedy}", True
-    agrees = _agrees_with_witness(model, origin, route)
+    agrees = agrees_with_witness(model, origin, route)
     if agrees is False:
         # A score_fn may take batches of another form, and another device rounds differently.
         sure = route.score_fn is None and device_of(model).type == origin.device
@@ -167,21 +149,6 @@ def _route_problem(model: nn.Module, origin: Origin, route: Route, difference: D
     if agrees is None and (difference or absent_hooks or has_failed):
         return f"{how} of another module, and nothing shows that this one computes the same. Use that module.", False
     return None
-
-
-def _agrees_with_witness(model: nn.Module, origin: Origin, route: Route) -> bool | None:
-    scores = witness_of(model, _after_a_cast(route, weight_dtype(model)), origin.layout) if origin.witness else ()
-    if not scores:
-        return None
-    found, expected = (torch.tensor(each, dtype=torch.float64, device="cpu") for each in (scores, origin.witness))
-    is_rounded = torch.equal(expected, expected.bfloat16().double())  # the module may choose its precision itself
-    if len(found) == 2 * len(expected):  # two-class logits count by their difference
-        found = found[1::2] - found[::2]
-    elif len(expected) == 2 * len(found):
-        expected = expected[1::2] - expected[::2]
-    tolerance = TOLERANCE_16 if "16" in route.precision or is_rounded else TOLERANCE
-    spread = max(origin.spread, expected.std(correction=0).item())
-    return len(found) == len(expected) and torch.allclose(found, expected, tolerance, tolerance * spread)
 
 
 def _check_precision(model: nn.Module, head: Head[Any]) -> None:
@@ -201,7 +168,7 @@ def _scores(
     model: nn.Module, origin: Origin | None, route: Route, given: Any, arguments: Mapping[str, Any] | None
 ) -> Tensor:
     dtype = weight_dtype(model)
-    route = _after_a_cast(route, dtype)
+    route = route.after_a_cast(dtype)
     layout = origin.layout if origin and origin.knows_route else PAIR if route.score_fn or route.hooks else None
     if arguments is not None and route.score_fn is None and not (_is_labelled(given, layout) and not arguments):
         inputs = (as_input(given, first_input(layout), dtype), dict(arguments))
@@ -213,13 +180,6 @@ def _scores(
         if route.score_fn is None or route.hooks or batch is given:
             raise
     return route.scores(model, given)  # a score_fn that was written for bare inputs
-
-
-def _after_a_cast(route: Route, dtype: torch.dtype) -> Route:
-    """A cast between 32 and 64 bits changes no decision, so the route follows it."""
-    if (dtype == torch.float64) == (route.precision == "64-true") or "16" in route.precision:
-        return route
-    return Route(route.score_fn, route.hooks, "64-true" if dtype == torch.float64 else "32-true")
 
 
 def _is_labelled(given: Any, layout: Any) -> bool:

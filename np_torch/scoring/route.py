@@ -38,6 +38,12 @@ class Route:
     def scores(self, model: nn.Module, batch: Any) -> Tensor:
         return self.forward(model, self.prepare(batch, device_of(model)))
 
+    def after_a_cast(self, dtype: torch.dtype) -> "Route":
+        """Follow a cast of the weights between 32 and 64 bits, which changes no decision."""
+        if (dtype == torch.float64) == (self.precision == "64-true") or "16" in self.precision:
+            return self
+        return Route(self.score_fn, self.hooks, "64-true" if dtype == torch.float64 else "32-true")
+
     def prepare(self, batch: Any, device: torch.device) -> Any:
         """Cast a batch, move it and apply the hooks, as a Trainer does before a step. The caller's stays as it is."""
         batch = self.cast(batch)

@@ -25,6 +25,7 @@ from np_torch import (
     NPPredictor,
     UnsafeSetupError,
 )
+from np_torch.scoring.layout import layout_of, made_up_batch
 from tests.modules.test_storage import FORMAT_1
 from tests.training.kit import Net, make_data, make_loader, make_trainer, rescore
 from tests.training.test_batches import Rows
@@ -302,3 +303,87 @@ def test_bad_arguments():
     ]:
         with pytest.raises(error, match=match):
             build()
+
+
+class Scaling(Net):
+    def __init__(self, scale, limit=1e9):
+        super().__init__()
+        self.scale, self.limit = scale, limit
+
+    def forward(self, x):
+        return super().forward((x.flatten(1) / self.scale).clamp(max=self.limit))
+
+
+@pytest.mark.parametrize(
+    ("x", "trained", "loaded"),
+    [
+        ((40 * X + 120).clamp(0, 255).byte(), (255,), (1,)),
+        (1000 * X, (1000,), (255,)),
+        (X, (1, 1.0), (1,)),
+        (torch.cat([X[:, :3], (X[:, 3:] > 0).float()], dim=1), (2,), (1,)),
+    ],
+)
+def test_the_made_up_batch_spans_the_inputs_range(x, trained, loaded):
+    fit(Scaling(*trained), make_loader(x, Y))
+    NPPredictor.from_checkpoint("a.ckpt", Scaling(*trained))
+    with pytest.raises(UnsafeSetupError, match="trial batch differently"):
+        NPPredictor.from_checkpoint("a.ckpt", Scaling(*loaded))
+
+
+def test_made_up_codes_are_valid_for_every_column():
+    batch = torch.stack([X[:, 0], Y.float(), (7 * X[:, 1]).abs().round()], dim=1)
+    made_up = made_up_batch(layout_of(batch))
+    assert set(made_up[:, 1:].flatten().tolist()) == {0, 1}
+    assert batch[:, 0].min() <= made_up[:, 0].min() < made_up[:, 0].max() <= batch[:, 0].max()
+
+
+def test_an_inner_network_that_cannot_take_the_batch():
+    fit(Scaling(2), make_loader(X.reshape(-1, 2, 2), Y))
+    with pytest.warns(GuaranteeWarning, match="Use that module"):
+        NPPredictor.from_checkpoint("a.ckpt", Net().body)
+
+
+def test_an_attribute_that_changes_after_a_first_prediction():
+    callback = fit(model := Shifted())
+    predictor = NPPredictor(model, callback.head)
+    predictor(NEW), callback.predict(NEW)
+    model.shift = 2.0
+    for predict in (predictor, callback.predict):
+        with pytest.raises(UnsafeSetupError, match="trial batch differently"):
+            predict(NEW)
+
+
+class Predicting(Net):
+    def predict_step(self, batch):
+        return self.trainer.callbacks[0].predict(batch[0])
+
+
+def test_hooks_apply_once_within_a_step_and_are_missed_in_a_run_without_them():
+    class Data(HalvingData):
+        def predict_dataloader(self):
+            return make_loader(2 * NEW, NEW_Y)
+
+    callback = fit(model := Predicting(), Data())
+    assert torch.equal(torch.cat(model.trainer.predict(model, Data())), expected(model, callback.head))
+    with pytest.warns(GuaranteeWarning, match="which this run lacks"):
+        model.trainer.predict(model, make_loader(2 * NEW, NEW_Y))
+
+
+def test_a_hook_that_asks_its_trainer_runs_without_one():
+    class Guarded(Net):
+        def on_after_batch_transfer(self, batch, dataloader_idx):
+            return batch[0] / 2 + (torch.randn(4) if self.trainer.training else 0), batch[1]
+
+    callback = fit(model := Guarded(), make_loader(2 * X, Y))
+    assert torch.equal(NPPredictor.from_checkpoint("a.ckpt", Guarded())(2 * NEW), expected(model, callback.head))
+
+
+@pytest.mark.parametrize("build", [lambda: nn.LazyLinear(1), lambda: Sampling(4, 1)])
+def test_lazy_and_random_models(build):
+    fit(NPClassifier(build()))
+    assert NPPredictor.from_checkpoint("a.ckpt", NPClassifier(build()))(NEW).shape == (2000,)
+
+
+class Sampling(nn.Linear):
+    def forward(self, x):
+        return super().forward(x + torch.randn_like(x))

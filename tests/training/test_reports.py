@@ -112,3 +112,12 @@ def test_each_loader_has_its_own_report_and_the_modules_own_names_stand():
         [results[place][f"test_error_class_0/dataloader_idx_{place}"] for place in range(2)]
     )
     assert callback.audits[0] != callback.audits[1]
+
+
+def test_a_forward_hook_sees_each_test_row_once(capsys):
+    _, trainer = fit(model := type("Scoring", (Net,), {"test_step": lambda self, batch: self(batch[0])})())
+    seen = []
+    model.body[0].register_forward_hook(lambda layer, inputs, output: seen.extend(output))
+    trainer.test(model, make_loader(NEW, NEW_Y))
+    assert len(seen) == len(NEW)
+    assert "forward hook" in capsys.readouterr().out

@@ -160,3 +160,43 @@ def test_mistakes_still_show_before_training():
     assert_refused(UnsafeSetupError, "score_fn", squares)
     assert_refused(UnsafeSetupError, "score_fn", squares, model=Flat())
     assert_refused(UnsafeSetupError, "score_fn", squares, model=complete, score_fn=lambda model, batch: batch["x"])
+
+
+def test_a_predict_step_for_unlabelled_tuples():
+    def step(model, batch):
+        (x,) = batch
+        return model.head(model(x / 9))
+
+    with pytest.warns(GuaranteeWarning, match="predict_step"):
+        fit(with_step("predict_step", step, NPHead()))
+
+
+def test_steps_that_run_another_copy_of_the_network():
+    model = with_step("test_step", lambda model, batch: model.average(batch[0]))
+    model.average = Net().body.requires_grad_(False)
+    with pytest.warns(GuaranteeWarning, match="test_step"):
+        fit(model)
+
+
+def test_a_step_that_forgets_what_score_fn_and_the_others_do():
+    class Forgetful(Net):
+        def test_step(self, batch):
+            return self(batch[0] / 9)
+
+        def predict_step(self, batch):
+            return self.decide(batch[0])
+
+        def decide(self, x):
+            return self.head(self(x))
+
+    with pytest.warns(GuaranteeWarning, match="In predict_step"):
+        fit(Forgetful(NPHead()), score_fn=lambda model, batch: model(batch[0] / 9))
+
+
+@pytest.mark.parametrize("inside", [False, True])
+def test_a_step_stops_before_it_writes(inside):
+    def step(model, batch):
+        Path("predictions.txt").write_text(str(model(batch[0])))
+
+    assert fit(with_step("predict_step", step, NPHead() if inside else None)).head.is_calibrated
+    assert not Path("predictions.txt").exists()

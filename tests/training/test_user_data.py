@@ -125,3 +125,39 @@ def test_a_fitted_module_with_our_metric_still_scripts():
     model.power = NPPower()
     fit(NPCallback(), model, make_loader(X, Y))
     assert torch.equal(model.to_torchscript()(X), model.eval()(X))
+
+
+class Slotted:
+    """As chemprop's batches of molecules."""
+
+    __slots__ = ("x",)
+
+    def __init__(self, x):
+        self.x = x
+
+
+class ForSlotted(Net):
+    def forward(self, inputs):
+        inputs.x = 2 * inputs.x  # in place, as graph networks often do
+        return super().forward(inputs.x)
+
+    def test_step(self, batch):
+        self.log("mean", self(batch[0]).mean(), batch_size=1)
+
+
+def slotted_loader(x, y, noise=0.0):
+    def collate(rows):
+        x, y = default_collate(rows)
+        return Slotted(x + noise * torch.randn(4)), y
+
+    return DataLoader(Rows(x, y), 32, collate_fn=collate)
+
+
+@pytest.mark.filterwarnings("error::np_torch.GuaranteeWarning")
+def test_batches_of_objects():
+    assert_refused(UnsafeSetupError, "augmentation", slotted_loader(X, Y, 0.1), model=ForSlotted())
+    model = fit(callback := NPCallback(), ForSlotted(), slotted_loader(X, Y))
+    (ours,), (plain,) = (each.test(model, slotted_loader(X, Y)) for each in (model.trainer, make_trainer()))
+    assert ours["mean"] == plain["mean"]
+    assert torch.equal(callback.predict(Slotted(X)), callback.head(model.eval()(Slotted(X))))
+    assert_refused(UnsafeSetupError, "data changed", slotted_loader(X + 1, Y), model=model)

@@ -13,11 +13,11 @@ from np_torch.errors import UnsafeSetupError, doubt
 from np_torch.modules.base import Head
 from np_torch.modules.origin import Origin
 from np_torch.modules.storage import Evidence
-from np_torch.scoring.certified import witness_of
 from np_torch.scoring.collect import check_one_score_each
 from np_torch.scoring.evaluation import kept_random_state, weight_dtype
 from np_torch.scoring.layout import layout_of
 from np_torch.scoring.weights import is_sharded
+from np_torch.scoring.witness import witness_of
 from np_torch.training.callback.borrowing import on_device
 from np_torch.training.callback.scoring_pass import Scored, TrainerRoute, as_in_validation, score_rows
 from np_torch.training.callback.step_check import check_steps
@@ -116,7 +116,7 @@ class Scorer:
         module, route, rows = self.module, self.route, self.rows
         layout, raw = layout_of(self._batch, scored.reader.place), scored.scores.reshape(len(scored.scores), -1)
         with as_in_validation(module):
-            witness, again = (witness_of(module, route, layout, seed) for seed in range(2))
+            witness, again = (witness_of(module, route, layout, redraw=redraw) for redraw in (False, True))
         return Origin(
             weights=weights,
             device=module.device.type,

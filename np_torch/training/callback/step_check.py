@@ -63,9 +63,9 @@ def check_steps(module: LightningModule, route: Route, head: Head[Any], batch: A
     if not differing:
         return []
     return [
-        f"In {' and '.join(differing)} the network gets other inputs than in NPCallback's scoring, as when steps scale "
-        "them, so the threshold does not hold for those steps' scores. Pass a score_fn(model, batch) that prepares a "
-        "training batch as they do, or move the preparation into forward."
+        f"In {' and '.join(differing)} the network or its inputs are not those of NPCallback's scoring, as when "
+        "steps scale them, so the threshold does not hold for those steps' scores. Pass a score_fn(model, batch) that "
+        "prepares a training batch as they do, or move the preparation into forward."
     ]
 
 

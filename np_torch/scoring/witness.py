@@ -1,0 +1,55 @@
+"""The scores of a made-up batch, which show whether a model computes what it did at calibration."""
+
+import random
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from np_torch.modules.origin import Origin
+from np_torch.scoring.evaluation import device_of, evaluating, untouched, weight_dtype
+from np_torch.scoring.layout import made_up_batch, rows_lead
+from np_torch.scoring.route import Route
+
+# As a share of a score and of the scores' spread. Wide enough for TF32, and for 16 bits on another device.
+TOLERANCE, TOLERANCE_16 = 0.02, 0.1
+
+
+def witness_of(model: nn.Module, route: Route, layout: Any, *, redraw: bool = False) -> tuple[float, ...]:
+    """Return the scores of the made-up batch, or none where the model cannot score it.
+
+    With `redraw`, a random model gives other scores than without.
+    """
+    if not rows_lead(layout):
+        return ()
+    try:
+        with untouched(model), evaluating(model):
+            if redraw:
+                _advance_generators(device_of(model))
+            scores = route.scores(model, made_up_batch(layout)).flatten().cpu()
+    except Exception:  # made-up rows can break any assumption of the model
+        return ()
+    return tuple(scores.tolist()) if scores.isfinite().all() else ()
+
+
+def agrees_with_witness(model: nn.Module, origin: Origin, route: Route) -> bool | None:
+    """Return None where that cannot be told."""
+    scores = witness_of(model, route.after_a_cast(weight_dtype(model)), origin.layout) if origin.witness else ()
+    if not scores:
+        return None
+    found, expected = (torch.tensor(each, dtype=torch.float64, device="cpu") for each in (scores, origin.witness))
+    is_rounded = torch.equal(expected, expected.bfloat16().double())  # the module may choose its precision itself
+    if len(found) == 2 * len(expected):  # two-class logits count by their difference
+        found = found[1::2] - found[::2]
+    elif len(expected) == 2 * len(found):
+        expected = expected[1::2] - expected[::2]
+    tolerance = TOLERANCE_16 if "16" in route.precision or is_rounded else TOLERANCE
+    spread = max(origin.spread, expected.std(correction=0).item())
+    return len(found) == len(expected) and torch.allclose(found, expected, tolerance, tolerance * spread)
+
+
+def _advance_generators(device: torch.device) -> None:
+    torch.rand(1, device=device)
+    np.random.random()
+    random.random()
