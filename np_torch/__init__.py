@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from np_torch.metrics.stateful import NPPower as NPPower
     from np_torch.modules.head import NPHead as NPHead
     from np_torch.modules.multiclass import NPMulticlassHead as NPMulticlassHead
+    from np_torch.modules.multilabel import NPMultilabelHead as NPMultilabelHead
     from np_torch.modules.tabular import TabularNetwork as TabularNetwork
     from np_torch.scoring.collect import collect_scores as collect_scores
     from np_torch.scoring.collect import pool_scores as pool_scores
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from np_torch.statistics.band import NPROCBand as NPROCBand
     from np_torch.statistics.certificate import Certificate as Certificate
     from np_torch.statistics.certificate import MulticlassCertificate as MulticlassCertificate
+    from np_torch.statistics.certificate import MultilabelCertificate as MultilabelCertificate
     from np_torch.statistics.ranks import min_sample_size as min_sample_size
     from np_torch.statistics.ranks import rank_threshold as rank_threshold
     from np_torch.statistics.ranks import type1_bound as type1_bound
@@ -64,10 +66,11 @@ _NAMES_BY_MODULE = {
     "scoring.ensemble": ["NPEnsemble"],
     "modules.head": ["NPHead"],
     "modules.multiclass": ["NPMulticlassHead"],
+    "modules.multilabel": ["NPMultilabelHead"],
     "modules.tabular": ["TabularNetwork"],
     "statistics.audit": ["Audit"],
     "statistics.band": ["NPROCBand"],
-    "statistics.certificate": ["Certificate", "MulticlassCertificate"],
+    "statistics.certificate": ["Certificate", "MulticlassCertificate", "MultilabelCertificate"],
     "statistics.ranks": ["min_sample_size", "rank_threshold", "type1_bound", "violation_rate"],
     "statistics.sizes": ["holdout_size"],
     "statistics.split": ["Split", "holdout_splits"],

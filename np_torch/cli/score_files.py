@@ -3,11 +3,12 @@
 import argparse
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from np_torch.tables.labels import read_labels
+from np_torch.tables.labels import merge_unprotected, read_labels, read_subgroups
 from np_torch.tables.reader import ReadOptions, Table, read_table
 from np_torch.tables.remarks import warn
 
@@ -25,6 +26,7 @@ class ScoreFile:
     protected_class: int
     names: tuple[str, str]
     """The user's names for labels 0 and 1."""
+    subgroups: NDArray[Any] | None = None
 
 
 def add_score_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,7 +39,12 @@ def add_score_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="a higher score means the protected class (by default it means the other one)",
     )
+    add_several_flag(parser)
     add_reading_arguments(parser)
+
+
+def add_several_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--several-unprotected", action="store_true", help="take all other labels as one class")
 
 
 def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
@@ -52,19 +59,21 @@ def reading_options(args: argparse.Namespace) -> ReadOptions:
     return ReadOptions(args.encoding, args.decimal, args.header, args.sheet)
 
 
-def load_scores(path: str, args: argparse.Namespace) -> ScoreFile:
+def load_scores(path: str, args: argparse.Namespace, subgroup: str | None = None) -> ScoreFile:
     """Read one file as the flags of `add_score_arguments` say. Warn if its scores clearly run the other way."""
     table = read_table(path, reading_options(args), expect=[args.score, args.label], values=[args.protected])
     score, label = table.find(args.score), table.find(args.label)
     if score == label:
         raise ValueError(f"--score and --label both name the column {table.names[score]!r} of {path}.")
     scores = read_scores(table, score)
-    labels, found = read_labels(table, label, [args.protected])
-    protected, other = found[0], found[1] if found[1:] else f"not {found[0]}"
+    labels, (protected, other) = merge_unprotected(
+        *read_labels(table, label, [args.protected], several=args.several_unprotected), 1
+    )
+    subgroups = None if subgroup is None else read_subgroups(table, table.find(subgroup))
     if args.higher_is_protected:
-        file = ScoreFile(path, scores, 1 - labels, 1, (other, protected))
+        file = ScoreFile(path, scores, 1 - labels, 1, (other, protected), subgroups)
     else:
-        file = ScoreFile(path, scores, labels, 0, (protected, other))
+        file = ScoreFile(path, scores, labels, 0, (protected, other), subgroups)
     if runs_backwards(file.scores, file.labels):
         warn(
             f"{path}: a higher score is taken to mean {file.names[1]!r}, but the {file.names[0]!r} rows clearly score "

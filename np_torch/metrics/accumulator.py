@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torchmetrics import Metric
 
 from np_torch.metrics.bins import BinnedScores, count_rows, empty_counts
-from np_torch.metrics.rows import check_members, check_values, labelled_rows
+from np_torch.metrics.rows import check_ignore_index, check_members, check_values, labelled_rows
 from np_torch.metrics.samples import member_samples
 from np_torch.statistics.band_bounds import Sample, require_both_classes
 from np_torch.statistics.checks import check_probability, check_protected_class
@@ -35,10 +35,19 @@ class ScoreAccumulator(Metric):
     plot_lower_bound = 0.0
     plot_upper_bound = 1.0
 
+    ignore_index: int | None = None  # a pickle of format 1 has none
     narrowest: Tensor
     widest: Tensor
 
-    def __init__(self, delta: float, protected_class: int, members: int | None, streaming: bool, **kwargs: Any) -> None:
+    def __init__(
+        self,
+        delta: float,
+        protected_class: int,
+        members: int | None,
+        streaming: bool,
+        ignore_index: int | None,
+        **kwargs: Any,
+    ) -> None:
         super().__init__(**kwargs)
         if not isinstance(streaming, bool):
             raise TypeError(f"streaming must be True or False; got {streaming!r}.")
@@ -46,6 +55,7 @@ class ScoreAccumulator(Metric):
         self.protected_class = check_protected_class(protected_class)
         self.members = check_members(members)
         self.streaming = streaming
+        self.ignore_index = check_ignore_index(ignore_index)
         self._in_forward = False
         if streaming:
             _require_one_member(self.members or 1)
@@ -120,7 +130,7 @@ class ScoreAccumulator(Metric):
         return not (self._in_forward or _in_trial_run())
 
     def _rows(self, preds: Any, target: Any) -> tuple[Tensor, Tensor]:
-        scores, labels = labelled_rows(preds, target, self.members)
+        scores, labels = labelled_rows(preds, target, self.members, self.ignore_index)
         if self.streaming:
             _require_one_member(scores.shape[1])
         return scores, labels

@@ -1,5 +1,6 @@
 """Check labelled scores, on the device that holds them."""
 
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -17,10 +18,19 @@ def check_members(members: object) -> int | None:
     return None if members is None else check_count("members", members, 1)
 
 
-def labelled_rows(scores: Any, labels: Any, members: int | None) -> tuple[Tensor, Tensor]:
+def check_ignore_index(value: Any) -> int | None:
+    if value is not None and (isinstance(value, bool) or not isinstance(value, Integral)):
+        raise TypeError(f"ignore_index must be a whole number or None; got {value!r}.")
+    return None if value is None else int(value)
+
+
+def labelled_rows(
+    scores: Any, labels: Any, members: int | None, ignore_index: int | None = None
+) -> tuple[Tensor, Tensor]:
     """Return detached `(N, M)` scores, and `(N,)` int8 labels on the same device, without waiting for that device.
 
     Labels on the host are checked at once. On an accelerator a bad one becomes `BAD_LABEL`, for `check_values`.
+    Leaving out the rows whose label is `ignore_index` does wait for the device.
     """
     tensor = as_scores(scores).detach()
     if not tensor.ndim:  # a batch of one row, squeezed
@@ -29,6 +39,11 @@ def labelled_rows(scores: Any, labels: Any, members: int | None) -> tuple[Tensor
         members = tensor.shape[1] if tensor.ndim == 2 and tensor.shape[1] > 2 else 1
     tensor = member_scores(tensor, members)
 
+    if ignore_index is not None:
+        labels = (labels if isinstance(labels, Tensor) else torch.tensor(to_numpy(labels), device="cpu")).reshape(-1)
+        if len(labels) == len(tensor):
+            kept = labels.float() != ignore_index if labels.element_size() == 1 else labels != ignore_index
+            tensor, labels = tensor[kept.to(tensor.device)], labels[kept]
     if isinstance(labels, Tensor) and not labels.is_cpu and labels.shape[1:] in ((), (1,)):
         labels = labels.detach().reshape(-1)
         codes = (labels == 1).to(torch.int8).masked_fill((labels != 0) & (labels != 1), BAD_LABEL)

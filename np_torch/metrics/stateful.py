@@ -37,9 +37,10 @@ class NPROC(ScoreAccumulator):
         protected_class: int = 0,
         members: int | None = None,
         streaming: bool = False,
+        ignore_index: int | None = None,
         **kwargs: Any,
     ) -> None:
-        super().__init__(delta, protected_class, members, streaming, **kwargs)
+        super().__init__(delta, protected_class, members, streaming, ignore_index, **kwargs)
         self.alphas = check_grid(alphas)
         if streaming and isinstance(self.alphas, str):
             raise ValueError('alphas="ranks" needs memory for each row. With streaming=True, give a list of levels.')
@@ -75,9 +76,10 @@ class NPPower(ScoreAccumulator):
         members: int | None = None,
         streaming: bool = False,
         relax_alpha: bool = False,
+        ignore_index: int | None = None,
         **kwargs: Any,
     ) -> None:
-        super().__init__(delta, protected_class, members, streaming, **kwargs)
+        super().__init__(delta, protected_class, members, streaming, ignore_index, **kwargs)
         if not isinstance(relax_alpha, bool):
             raise TypeError(f"relax_alpha must be True or False; got {relax_alpha!r}.")
         self.alpha = check_probability("alpha", alpha)

@@ -4,21 +4,27 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Generic, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from np_torch.errors import CheckpointError, GuaranteeWarning, NotCalibratedError, PowerWarning, warn
 from np_torch.modules.files import Source, load_checkpoint, save_file
 from np_torch.modules.origin import Origin
-from np_torch.modules.scores import Cutoffs, as_scores
+from np_torch.modules.scores import Cutoffs, as_scores, dtype_name
 from np_torch.modules.storage import Evidence, decode_state, encode_state, find_record, make_record, read_evidence
 from np_torch.statistics.audit import Audit, audit_decisions
-from np_torch.statistics.certificate import Certificate, MulticlassCertificate
+from np_torch.statistics.bounds import Bound, Subgroups
+from np_torch.statistics.certificate import Certificate, MulticlassCertificate, MultilabelCertificate
+from np_torch.statistics.certify import Ranking
+from np_torch.statistics.checks import LabelSpace, check_non_negative, to_numpy
+from np_torch.statistics.selection import copied_scores
 
 STATE_KEY = "state"
 DEFAULT_LEVEL = 0.05
+NO_SUBGROUPS = "This head has no thresholds by subgroup. Leave the subgroups out, or calibrate with them."
 
-CertificateT = TypeVar("CertificateT", Certificate, MulticlassCertificate)
+CertificateT = TypeVar("CertificateT", Certificate, MulticlassCertificate, MultilabelCertificate)
 HeadT = TypeVar("HeadT", bound="Head[Any]")
 
 
@@ -63,7 +69,7 @@ class Head(nn.Module, ABC, Generic[CertificateT]):
 
     @property
     def threshold(self) -> Tensor:
-        """A float64 copy on the CPU: one value for each member, or for each bounded class."""
+        """A float64 copy on the CPU: one value for each member, bounded class or label."""
         return torch.tensor(self.certificate.thresholds, dtype=torch.float64, device="cpu")
 
     @property
@@ -99,8 +105,22 @@ class Head(nn.Module, ABC, Generic[CertificateT]):
 
     @property
     @abstractmethod
+    def task(self) -> list[Bound]:
+        """Its bounds, in order of priority."""
+
+    @property
     def bounds(self) -> dict[int, float]:
-        """The α of each bounded class, in order of priority."""
+        """The α of each bounded class, or label."""
+        return {each.protected_class if each.label is None else each.label: each.alpha for each in self.task}
+
+    @property
+    def protected(self) -> list[int]:
+        """The classes whose errors are bounded."""
+        return list(dict.fromkeys(bound.protected_class for bound in self.task))
+
+    @property
+    def label_space(self) -> LabelSpace:
+        return LabelSpace(self.classes)
 
     @abstractmethod
     def shape_scores(self, scores: Any) -> Tensor:
@@ -112,7 +132,11 @@ class Head(nn.Module, ABC, Generic[CertificateT]):
 
     def calibrate_on(self: HeadT, evidence: Evidence, origin: Origin | None = None) -> HeadT:
         """Calibrate on labelled held-out scores, and keep them for ranking again."""
-        self._install(self._certify_evidence(evidence), evidence)
+        coin = evidence.coin if self._settings.get("randomize") else None
+        ranking = Ranking(self.delta, evidence.precision, None, coin, evidence.grouped)
+        codes = evidence.subgroups
+        subgroups = None if codes is None else Subgroups(codes.numpy(), evidence.subgroup_values)
+        self._install(self._certify(evidence.scores, evidence.labels.numpy(), ranking, subgroups), evidence)
         return self if origin is None else self.bind(origin)
 
     def bind(self: HeadT, origin: Origin) -> HeadT:
@@ -120,9 +144,25 @@ class Head(nn.Module, ABC, Generic[CertificateT]):
         self._install(self.certificate.replace(**origin.summary()), self._evidence, origin=origin)
         return self
 
-    def audit(self, scores: Any, labels: Any, *, confidence: float = 0.95) -> Audit:
-        """Report the errors on fresh labelled rows, and whether they contradict the certificate."""
-        return audit_decisions(self.certificate, self(scores), labels, confidence)
+    def audit(
+        self, scores: Any, labels: Any, *, confidence: float = 0.95, subgroups: Any = None, own_thresholds: bool = False
+    ) -> Audit:
+        """Report the errors on fresh labelled rows, and whether they contradict the certificate.
+
+        With `subgroups`, also those in each. The rule is `head(scores)`, or with `own_thresholds`,
+        `head(scores, subgroups)`.
+        """
+        if own_thresholds and subgroups is None:
+            raise ValueError("own_thresholds needs each row's subgroup: pass subgroups.")
+        decisions = self.decide(scores, subgroups if own_thresholds else None)
+        return audit_decisions(self.certificate, decisions, labels, confidence, subgroups)
+
+    def decide(self, scores: Any, subgroups: Any = None) -> Tensor:
+        """Call the head, with each row's subgroup if there are any."""
+        if subgroups is not None and self.certificate.bounds[0].subgroup is None:
+            raise ValueError(NO_SUBGROUPS)
+        labels: Tensor = self(scores) if subgroups is None else self(scores, subgroups)
+        return labels
 
     def blank(self: HeadT, **changes: Any) -> HeadT:
         """Return an uncalibrated head with the same settings, apart from `changes`."""
@@ -180,9 +220,9 @@ class Head(nn.Module, ABC, Generic[CertificateT]):
         head = self.blank(**changes)
         if head.settings == self.settings:
             return self
-        if list(head.bounds) != list(self.bounds):
+        if head.protected != self.protected:
             raise ValueError(
-                f"The head was calibrated to protect class {list(self.bounds)}, not {list(head.bounds)}. "
+                f"The head was calibrated to protect class {self.protected}, not {head.protected}. "
                 "Protecting another class needs other held-out rows: train again."
             )
         if self._evidence is None:
@@ -216,9 +256,8 @@ class Head(nn.Module, ABC, Generic[CertificateT]):
         stored: Any = self._evidence
         if stored is not None:
             fields = stored if isinstance(stored, dict) else vars(stored)  # format 1 pickled the object
-            stored = Evidence(
-                **fields | {name: torch.as_tensor(fields[name], device="cpu") for name in ("scores", "labels")}
-            )
+            arrays = {name: part for name, part in fields.items() if isinstance(part, np.ndarray | Tensor)}
+            stored = Evidence(**fields | {name: torch.as_tensor(part, device="cpu") for name, part in arrays.items()})
         self._device = torch.device("cpu")
         self._install(self._certificate, stored, self._failure, self._origin)
 
@@ -230,13 +269,44 @@ class Head(nn.Module, ABC, Generic[CertificateT]):
     def _check_settings(*args: Any, **kwargs: Any) -> dict[str, Any]: ...
 
     @abstractmethod
-    def _certify_evidence(self, evidence: Evidence) -> CertificateT: ...
+    def _certify(
+        self, scores: Tensor, labels: Any, ranking: Ranking, subgroups: Subgroups | None = None
+    ) -> CertificateT:
+        """Certify each bound on its own rows of these shaped scores and checked labels."""
 
     @abstractmethod
     def _parse_certificate(self, data: Mapping[str, Any]) -> CertificateT: ...
 
     @abstractmethod
     def _make_cutoffs(self, certificate: CertificateT) -> Cutoffs: ...
+
+    def _calibrate_by_hand(
+        self: HeadT, scores: Any, labels: Any, margin: float, coin: float | None = None, subgroups: Any = None
+    ) -> HeadT:
+        """`labels` is None where all rows are of the protected class."""
+        tensor = as_scores(scores)
+        matrix, true = self.shape_scores(tensor), None if labels is None else self.label_space.check(labels)
+        if true is not None and len(true) != len(matrix):
+            raise ValueError(
+                f"Calibration needs one label for each row; got {len(matrix)} rows and {len(true)} labels."
+            )
+        ranking = Ranking(self.delta, dtype_name(tensor), check_non_negative("margin", margin), coin)
+        certificate = self._certify(
+            matrix, true, ranking, None if subgroups is None else Subgroups.of(subgroups, len(matrix))
+        )
+        self._install(certificate.replace(warnings=copied_scores(to_numpy(matrix)[:, 0])))
+        return self
+
+    def _with_alphas(self, changes: dict[str, Any]) -> dict[str, Any]:
+        """Return `changes` for a head that has one α for each bound."""
+        if changes.pop("randomize", False):
+            raise ValueError(f"randomize is for two classes, not for an {self.kind}.")
+        if "alpha" in changes:
+            alpha, count = changes.pop("alpha"), len(self.task)
+            changes["alphas"] = list(np.ravel(alpha)) * count if np.size(alpha) == 1 else alpha
+            if len(changes["alphas"]) != count:
+                raise ValueError(f"alpha must be one number, or {count} of them; got {alpha}.")
+        return changes
 
     def _install(
         self,
@@ -251,7 +321,7 @@ class Head(nn.Module, ABC, Generic[CertificateT]):
     def _restore(self, state: Mapping[str, Any], evidence: Evidence | None = None) -> None:
         self._check_kind(state)
         saved = self.blank(**state["settings"])
-        if (saved.members, saved.classes) != (self.members, self.classes):
+        if (saved.columns, saved.classes) != (self.columns, self.classes):
             raise CheckpointError(f"The saved head, with {saved.extra_repr()}, has another shape than {self}.")
         certificate = None if state["certificate"] is None else self._parse_certificate(state["certificate"])
         self._settings = saved.settings
@@ -316,7 +386,7 @@ class Head(nn.Module, ABC, Generic[CertificateT]):
         }
         for name, (wanted, stored) in levels.items():
             if wanted != stored and set(wanted) != {DEFAULT_LEVEL}:
-                weaker = any(first < second for first, second in zip(wanted, stored, strict=True))
+                weaker = any(first < second for first, second in zip(wanted, stored, strict=False))
                 warn(
                     f"The loaded head has {name}={', '.join(map(str, stored))}, which replaces the "
                     f"{', '.join(map(str, wanted))} that it was built with. To rank again, pass {name}= to "

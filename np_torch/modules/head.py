@@ -5,23 +5,21 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from np_torch.modules.base import Head
-from np_torch.modules.scores import Cutoffs, as_scores, dtype_name, member_scores
-from np_torch.modules.storage import Evidence
+from np_torch.modules.base import NO_SUBGROUPS, Head
+from np_torch.modules.scores import Cutoffs, member_scores
+from np_torch.statistics.bounds import Bound, Subgroups, by_subgroup, require_rows
 from np_torch.statistics.certificate import Certificate
+from np_torch.statistics.certify import Ranking
 from np_torch.statistics.checks import (
     check_count,
-    check_non_negative,
     check_probability,
     check_protected_class,
     to_numpy,
 )
 from np_torch.statistics.intervals import upper_bound
-from np_torch.statistics.ranks import randomized_rank, rank_threshold, violation_rate
-from np_torch.statistics.selection import copied_scores, select_threshold
-from np_torch.statistics.ties import block_margin, fine_margin, typical_size
 
 
 class NPHead(Head[Certificate]):
@@ -71,25 +69,28 @@ class NPHead(Head[Certificate]):
         return self.members
 
     @property
-    def bounds(self) -> dict[int, float]:
-        return {self.protected_class: self.alpha}
+    def task(self) -> list[Bound]:
+        return [Bound(self.protected_class, self.alpha)]
 
-    def calibrate(self, scores: Any, *, margin: float = 0.0, rng: np.random.Generator | None = None) -> "NPHead":
+    def calibrate(
+        self, scores: Any, *, margin: float = 0.0, rng: np.random.Generator | None = None, subgroups: Any = None
+    ) -> "NPHead":
         """Set the threshold from held-out scores of the protected class. An error leaves the head as it was.
 
         A score must then pass the threshold by more than `margin`, which guards tied scores against rounding.
-        The coin of `randomize` is fresh from the operating system, unless `rng` is given.
+        The coin of `randomize` is fresh from the operating system, unless `rng` is given. With one of `subgroups`
+        for each score, the bound holds in every subgroup.
         """
-        tensor, margin = as_scores(scores), check_non_negative("margin", margin)
-        coin = np.random.default_rng(rng).random() if self.randomize else 0.0
-        matrix = self.shape_scores(tensor)
-        certificate = self._certify(matrix, dtype_name(tensor), coin, margin)
-        self._install(replace(certificate, warnings=copied_scores(to_numpy(matrix)[:, 0])))
-        return self
+        coin = np.random.default_rng(rng).random() if self.randomize else None
+        return self._calibrate_by_hand(scores, None, margin, coin, subgroups)
 
-    def forward(self, scores: Any) -> Tensor:
-        """Return int64 labels of shape `(N,)`. A NaN score falls on the protected side."""
-        return decide(self.flags(scores), self.protected_class)
+    def forward(self, scores: Any, subgroups: Any = None) -> Tensor:
+        """Return int64 labels of shape `(N,)`. A NaN score falls on the protected side.
+
+        With `subgroups`, each row meets its own subgroup's threshold; for an unknown one, the most cautious.
+        """
+        flags = self.flags(scores) if subgroups is None else self._own_flags(self._scores_in_use(scores), subgroups)
+        return vote(flags, self.protected_class)
 
     def flags(self, scores: Any) -> Tensor:
         """Return `(N, members)` bools: whether each member puts the row outside the protected class."""
@@ -98,6 +99,13 @@ class NPHead(Head[Certificate]):
     def vote_share(self, scores: Any) -> Tensor:
         """Return the share of members that put each row outside the protected class."""
         return self.flags(scores).float().mean(dim=1)
+
+    def changes(self, **requested: Any) -> dict[str, Any]:
+        changes = super().changes(**requested)
+        # As the options for several bounds would give them.
+        return changes | {
+            name: value[0] for name, value in changes.items() if isinstance(value, list) and len(value) == 1
+        }
 
     def shape_scores(self, scores: Any) -> Tensor:
         return member_scores(scores, self._settings["members"])
@@ -116,56 +124,62 @@ class NPHead(Head[Certificate]):
             "randomize": bool(randomize),
         }
 
-    def _certify(self, scores: Tensor, precision: str, coin: float, margin: float) -> Certificate:
-        n = len(scores)
-        if self.randomize:
-            rank, rate = randomized_rank(n, self.alpha, self.delta, coin)
-        else:
-            rank = rank_threshold(n, self.alpha, self.delta)
-            rate = violation_rate(rank, n, self.alpha)
-        from_top = self.protected_class == 1
-        columns = to_numpy(scores).T
-        thresholds = tuple(select_threshold(column, rank, from_top=from_top, margin=margin) for column in columns)
-        return Certificate(
-            alpha=self.alpha,
-            delta=self.delta,
-            protected_class=self.protected_class,
-            n=n,
-            rank=rank,
-            violation_rate=rate,
-            proved=self.members == 1,
-            threshold=thresholds if self.members > 1 else thresholds[0],
-            precision=precision,
-            randomized=self.randomize,
-            margin=margin,
+    def _certify(
+        self, scores: Tensor, labels: Any, ranking: Ranking, subgroups: Subgroups | None = None
+    ) -> Certificate:
+        (bound,), matrix, from_top = self.task, to_numpy(scores), self.protected_class == 1
+        if subgroups is not None:
+            if self.members > 1:
+                raise ValueError("A vote cannot keep bounds by subgroup. Average the members' scores instead.")
+            true = np.full(len(matrix), self.protected_class) if labels is None else labels
+            own = {each: matrix[each.rows(true, subgroups)] for each in by_subgroup([bound], subgroups) or [bound]}
+            require_rows({each: len(rows) for each, rows in own.items()}, self.delta, "held-out rows of {}")
+            return Certificate.of_subgroups(
+                [ranking.certify(each, rows, from_top=from_top) for each, rows in own.items()]
+            )
+        if labels is None or (protected := bound.rows(labels)).all():
+            return ranking.certify(bound, matrix, from_top=from_top)
+        certificate = ranking.certify(bound, matrix[protected], from_top=from_top)
+        others = scores[torch.from_numpy(~protected)]
+        missed = int(
+            (vote(self._make_cutoffs(certificate).flags(others), self.protected_class) == self.protected_class).sum()
+        )
+        return replace(
+            certificate, type2_bound=float(upper_bound(missed, len(others), self.delta)), type2_n=len(others)
         )
 
-    def _certify_evidence(self, evidence: Evidence) -> Certificate:
-        protected = evidence.labels == self.protected_class
-        scores = evidence.scores[protected]
-        matrix, sign = to_numpy(scores), -1 if self.protected_class else 1
-        certificate = self._certify(scores, evidence.precision, evidence.coin, fine_margin(matrix))
-        margins = [
-            block_margin(sign * column, sign * threshold, size=typical_size(column), precision=evidence.precision)
-            for column, threshold in zip(matrix.T, certificate.thresholds, strict=True)
-        ]
-        certificate = replace(certificate, grouped=evidence.grouped, margin=max(certificate.margin, *margins))
-        others = evidence.scores[~protected]
-        if not len(others):
-            return certificate
-        decisions = decide(self._make_cutoffs(certificate).flags(others), self.protected_class)
-        missed = int((decisions == self.protected_class).sum())
-        bound = float(upper_bound(missed, len(others), self.delta))
-        return replace(certificate, type2_bound=bound, type2_n=len(others))
+    def _own_flags(self, scores: Tensor, subgroups: Any) -> Tensor:
+        cutoffs, own = self._require_cutoffs(), self.certificate.subgroups
+        if cutoffs.by_subgroup is None:
+            raise ValueError(NO_SUBGROUPS)
+        values = [each.subgroup for each in own]
+        if not isinstance(subgroups, Tensor):
+            found = Subgroups.of(subgroups, len(scores), complete=False)
+            places = np.array([values.index(value) if value in values else -1 for value in found.values], np.int64)
+            subgroups, values = torch.from_numpy(places[found.codes]), list(range(len(own)))
+        elif subgroups.shape[0] != scores.shape[0] or subgroups.numel() != scores.shape[0]:
+            raise ValueError(
+                f"subgroups needs one value for each of the {len(scores)} rows; got {tuple(subgroups.shape)}."
+            )
+        elif any(isinstance(value, str) for value in values):
+            raise TypeError(f"The subgroups were calibrated as {values}. Pass those values, in a list or an array.")
+        column = subgroups.to(scores.device).reshape(-1, 1)
+        inside = torch.cat([column == value for value in values], dim=1)
+        # What passes the most cautious cutoff passes every one.
+        return cutoffs.flags(scores) | (inside & cutoffs.by_subgroup.flags(scores)).any(dim=1, keepdim=True)
 
     def _parse_certificate(self, data: Mapping[str, Any]) -> Certificate:
         return Certificate.from_dict(data)
 
     def _make_cutoffs(self, certificate: Certificate) -> Cutoffs:
-        return Cutoffs(certificate.cutoffs, flag_below=certificate.protected_class == 1, device=self._device)
+        side: dict[str, Any] = {"flag_below": certificate.protected_class == 1, "device": self._device}
+        cutoffs = Cutoffs(certificate.cutoffs, **side)
+        if certificate.subgroups:
+            cutoffs.by_subgroup = Cutoffs([each.cutoffs[0] for each in certificate.subgroups], **side)
+        return cutoffs
 
 
-def decide(flags: Tensor, protected_class: int) -> Tensor:
+def vote(flags: Tensor, protected_class: int) -> Tensor:
     """Turn `(N, M)` flags into labels: a row leaves the protected class when at least half of the members flag it."""
     members = flags.shape[1]
     flagged = flags[..., 0] if members == 1 else 2 * flags.sum(dim=1) >= members

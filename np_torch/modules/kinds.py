@@ -6,9 +6,10 @@ from typing import Any
 from np_torch.modules.base import Head
 from np_torch.modules.head import NPHead
 from np_torch.modules.multiclass import NPMulticlassHead
+from np_torch.modules.multilabel import NPMultilabelHead
 from np_torch.modules.storage import decode_state, find_record
 
-KINDS: dict[str, type[Head[Any]]] = {kind.kind: kind for kind in (NPHead, NPMulticlassHead)}
+KINDS: dict[str, type[Head[Any]]] = {kind.kind: kind for kind in (NPHead, NPMulticlassHead, NPMultilabelHead)}
 
 
 def kind_of(record: Mapping[str, Any] | None) -> type[Head[Any]]:

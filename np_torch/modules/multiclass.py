@@ -9,20 +9,22 @@ from torch import Tensor
 
 from np_torch.errors import InfeasibleError
 from np_torch.modules.base import Head
-from np_torch.modules.scores import Cutoffs, as_scores, dtype_name, widen
-from np_torch.modules.storage import Evidence
-from np_torch.statistics.certificate import Certificate, MulticlassCertificate
-from np_torch.statistics.checks import check_count, check_labels, check_non_negative, check_probability, to_numpy
+from np_torch.modules.scores import Cutoffs, as_scores, widen
+from np_torch.statistics.bounds import Bound, Subgroups, require_rows
+from np_torch.statistics.certificate import MulticlassCertificate
+from np_torch.statistics.certify import Ranking
+from np_torch.statistics.checks import (
+    check_alphas,
+    check_count,
+    check_probability,
+    to_numpy,
+)
 from np_torch.statistics.ranks import (
-    min_sample_size,
     rank_threshold,
     round_up,
-    too_few_rows,
     type1_bound,
-    violation_rate,
 )
-from np_torch.statistics.selection import copied_scores, nan_scores, select_threshold
-from np_torch.statistics.ties import block_margin, fine_margin, typical_size
+from np_torch.statistics.selection import nan_scores
 
 ERRORS = ("lower_priority", "any")
 
@@ -33,6 +35,8 @@ class NPMulticlassHead(Head[MulticlassCertificate]):
     `alphas[i]` bounds the error of class `priority[i]`: being sent to a class of lower priority or, with
     `error="any"`, to any other class. `priority` defaults to 0, 1, 2, ... Thresholds are log-odds, log(p / (1 − p)),
     which order rows as probabilities do but do not saturate.
+
+    With more `classes` than bounds plus one, `priority` lists the bounded ones, and the highest logit settles the rest.
     """
 
     kind = "NPMulticlassHead"
@@ -44,8 +48,9 @@ class NPMulticlassHead(Head[MulticlassCertificate]):
         *,
         priority: Sequence[int] | None = None,
         error: str = "lower_priority",
+        classes: int | None = None,
     ) -> None:
-        super().__init__(alphas=alphas, delta=delta, priority=priority, error=error)
+        super().__init__(alphas=alphas, delta=delta, priority=priority, error=error, classes=classes)
 
     @property
     def alphas(self) -> tuple[float, ...]:
@@ -61,124 +66,120 @@ class NPMulticlassHead(Head[MulticlassCertificate]):
 
     @property
     def classes(self) -> int:
-        return len(self.priority)
+        return int(self._settings.get("classes", len(self.priority)))
 
     @property
     def columns(self) -> int:
         return self.classes
 
     @property
-    def bounds(self) -> dict[int, float]:
-        return dict(zip(self.priority[:-1], self.alphas, strict=True))
+    def task(self) -> list[Bound]:
+        return [Bound(label, alpha) for label, alpha in zip(self.priority, self.alphas, strict=False)]
 
     def calibrate(self, logits: Any, labels: Any, *, margin: float = 0.0) -> "NPMulticlassHead":
         """Set the thresholds from held-out `(N, classes)` logits. The last class needs no rows.
 
         `margin` lowers each threshold, which guards tied scores against rounding.
         """
-        tensor, margin = as_scores(logits), check_non_negative("margin", margin)
-        certificate = self._certify(self.shape_scores(tensor), labels, dtype_name(tensor), margin)
-        self._install(certificate.replace(warnings=copied_scores(to_numpy(tensor)[:, 0])))
-        return self
+        return self._calibrate_by_hand(logits, labels, margin)
 
     def forward(self, logits: Any) -> Tensor:
         """Return int64 labels of shape `(N,)`. A row with a NaN goes to the class of highest priority."""
-        passed_over = self._require_cutoffs().flags(self._log_odds(self._scores_in_use(logits)))
-        labels = torch.full_like(passed_over[..., 0], self.priority[-1], dtype=torch.int64)
-        for place in reversed(range(self.classes - 1)):
-            labels = torch.where(passed_over[..., place], labels, self.priority[place])
+        cutoffs, logits, bounded = self._require_cutoffs(), self._scores_in_use(logits), self._bounded
+        passed_over = cutoffs.flags(self._log_odds(logits))
+        if len(self.priority) == self.classes:
+            labels = torch.full_like(passed_over[..., 0], self.priority[-1], dtype=torch.int64)
+        else:
+            numbers = torch.arange(self.classes, device=logits.device)
+            is_bounded = torch.stack([numbers == label for label in bounded]).any(dim=0)
+            labels = logits.masked_fill(is_bounded, -torch.inf).argmax(dim=1)
+        for place in reversed(range(len(bounded))):
+            labels = torch.where(passed_over[..., place], labels, bounded[place])
         return labels
 
     def shape_scores(self, scores: Any) -> Tensor:
         logits = widen(as_scores(scores))
         if logits.ndim != 2 or logits.shape[1] != self.classes:
             raise ValueError(
-                f"Logits must have shape (N, {self.classes}), one column more than there are alphas; "
-                f"got {tuple(logits.shape)}."
+                f"Logits must have shape (N, {self.classes}), one column more than there are alphas unless classes "
+                f"says otherwise; got {tuple(logits.shape)}."
             )
         return logits
 
     def changes(self, **requested: Any) -> dict[str, Any]:
         changes = super().changes(**requested)
-        if "protected_class" in changes or changes.pop("randomize", False):
-            raise ValueError("protected_class and randomize are for two classes. An NPMulticlassHead has a priority.")
-        if "alpha" in changes:
-            alpha = changes.pop("alpha")
-            changes["alphas"] = [alpha] * (self.classes - 1) if np.ndim(alpha) == 0 else alpha
-            if len(changes["alphas"]) != self.classes - 1:
-                raise ValueError(f"alpha must be one number, or {self.classes - 1} of them; got {alpha}.")
-        return changes
+        if np.ravel(changes.pop("protected_class", self.protected)).tolist() != self.protected:
+            raise ValueError(
+                f"This head's priority protects {self.protected}, which protected_class cannot change. "
+                "Protecting another class needs other held-out rows."
+            )
+        return self._with_alphas(changes)
 
     @staticmethod
-    def _check_settings(alphas: Any, delta: float, priority: Any, error: str) -> dict[str, Any]:
-        if np.ndim(to_numpy(alphas)) != 1:
-            raise TypeError(f"alphas must be a list with one α for each class but the last; got {alphas!r}.")
-        levels = tuple(check_probability("Each of alphas", alpha) for alpha in to_numpy(alphas).tolist())
-        if not levels:
-            raise ValueError("alphas needs one α for each class but the last; got none.")
-        labels = range(len(levels) + 1)
-        given = labels if priority is None else to_numpy(priority).reshape(-1).tolist()
+    def _check_settings(alphas: Any, delta: float, priority: Any, error: str, classes: Any = None) -> dict[str, Any]:
+        levels = check_alphas(alphas, "class but the last")
+        count = len(levels) + 1 if classes is None else check_count("classes", classes, len(levels) + 1)
+        given = range(len(levels)) if priority is None else to_numpy(priority).reshape(-1).tolist()
         order = tuple(check_count("Each label in priority", label) for label in given)
-        if sorted(order) != list(labels):
-            raise ValueError(f"With {len(levels)} alphas, priority must order {list(labels)}; got {list(order)}.")
+        is_whole = count == len(levels) + 1
+        if is_whole and len(order) == len(levels) and (priority is None or classes is not None):
+            order += tuple(set(range(count)) - set(order))
+        if is_whole and sorted(order) != list(range(count)):
+            raise ValueError(f"With {len(levels)} alphas, priority must order {list(range(count))}; got {list(order)}.")
+        if not is_whole and not len(order) == len(set(order) & set(range(count))) == len(levels):
+            raise ValueError(f"priority must name one of the {count} classes for each alpha; got {list(order)}.")
         if error not in ERRORS:
             raise ValueError(f"error must be one of {ERRORS}; got {error!r}.")
-        return {"alphas": levels, "delta": check_probability("delta", delta), "priority": order, "error": str(error)}
+        settings = {
+            "alphas": levels,
+            "delta": check_probability("delta", delta),
+            "priority": order,
+            "error": str(error),
+        }
+        return settings if is_whole else settings | {"classes": count}
+
+    @property
+    def _bounded(self) -> tuple[int, ...]:
+        return self.priority[: len(self.alphas)]
 
     def _log_odds(self, logits: Tensor) -> Tensor:
-        """Return `(N, classes − 1)` log-odds of the bounded classes, in order of priority."""
+        """Return the log-odds of the bounded classes, in order of priority."""
         columns = []
-        for label in self.priority[:-1]:
+        for label in self._bounded:
             others = torch.cat([logits[..., :label], logits[..., label + 1 :]], dim=1)
             columns.append(logits[..., label] - others.logsumexp(dim=1))
         return torch.stack(columns, dim=1)
 
     def _certify(
-        self, logits: Tensor, labels: Any, precision: str, least_margin: float, *, clear_blocks: bool = False
+        self, scores: Tensor, labels: Any, ranking: Ranking, subgroups: Subgroups | None = None
     ) -> MulticlassCertificate:
-        true, odds = check_labels(labels, self.classes), to_numpy(self._log_odds(logits))
-        if len(true) != len(odds):
-            raise ValueError(f"Calibration needs one label for each row; got {len(odds)} rows and {len(true)} labels.")
+        logits, odds = to_numpy(scores), to_numpy(self._log_odds(scores))
         if np.isnan(odds).any():
             raise nan_scores(np.isnan(odds).any(axis=1))
+        require_rows({bound: int(bound.rows(labels).sum()) for bound in self.task}, self.delta, "held-out rows of {}")
 
-        taken = np.zeros(len(true), dtype=bool)
+        taken = np.zeros(len(labels), dtype=bool)
         certificates = []
-        for place, (label, alpha) in enumerate(self.bounds.items()):
-            own = true == label
-            n = int(own.sum())
-            if n < min_sample_size(alpha, self.delta):
-                raise too_few_rows(n, alpha, self.delta, f"held-out rows of class {label}")
-            rank = rank_threshold(n, alpha, self.delta)
+        for place, bound in enumerate(self.task):
+            own = bound.rows(labels)
             if self.error == "any":
-                self._check_feasible(label, n, rank, int(taken[own].sum()))
-            scores = np.where(taken[own], -np.inf if self.error == "any" else np.inf, odds[own, place])
-            threshold = select_threshold(scores, rank, from_top=True, margin=least_margin)
-            margin = least_margin
-            if clear_blocks:
-                size = max(typical_size(to_numpy(logits)[own]), typical_size(scores))
-                margin = max(margin, block_margin(-scores, -threshold, size=size, precision=precision))
-            taken |= odds[:, place].astype(np.float64) >= threshold - margin
-            rate = violation_rate(rank, n, alpha)
-            certificates.append(
-                Certificate(alpha, self.delta, label, n, rank, rate, True, threshold, precision, margin=margin)
-            )
-        return MulticlassCertificate(tuple(certificates), self.priority, self.error)
+                self._check_feasible(bound, int(own.sum()), int(taken[own].sum()))
+            ranked = np.where(taken[own], -np.inf if self.error == "any" else np.inf, odds[own, place])
+            certificates.append(ranking.certify(bound, ranked[:, np.newaxis], from_top=True, outputs=logits[own]))
+            taken |= odds[:, place].astype(np.float64) >= certificates[-1].thresholds[0] - certificates[-1].margin
+        others = tuple(label for label in range(self.classes) if label not in self.priority)
+        return MulticlassCertificate(tuple(certificates), self.priority, self.error, others)
 
-    def _check_feasible(self, label: int, n: int, rank: int, lost: int) -> None:
-        if lost <= n - rank:
+    def _check_feasible(self, bound: Bound, n: int, lost: int) -> None:
+        if lost <= n - rank_threshold(n, bound.alpha, self.delta):
             return
         least = round_up(type1_bound(n - lost, n, self.delta)) if lost < n else 1
         way_out = f"The least alpha that would do for it is {least:g}." if least < 1 else "No alpha below 1 would do."
         raise InfeasibleError(
-            f"Class {label} cannot keep alpha={self.bounds[label]:g} for any wrong label: classes of higher priority "
-            f'already take {lost} of its {n} held-out rows. {way_out} Or raise theirs, or use error="lower_priority".'
+            f"Class {bound.protected_class} cannot keep alpha={bound.alpha:g} for any wrong label: classes of higher "
+            f"priority already take {lost} of its {n} held-out rows. {way_out} Or raise theirs, or use "
+            'error="lower_priority".'
         )
-
-    def _certify_evidence(self, evidence: Evidence) -> MulticlassCertificate:
-        margin = fine_margin(to_numpy(evidence.scores))
-        certificate = self._certify(evidence.scores, evidence.labels, evidence.precision, margin, clear_blocks=True)
-        return certificate.replace(grouped=evidence.grouped)
 
     def _parse_certificate(self, data: Mapping[str, Any]) -> MulticlassCertificate:
         return MulticlassCertificate.from_dict(data)

@@ -27,6 +27,8 @@ class Origin:
     """Its name. That of the model's own method starts with a dot."""
     hooks: tuple[str, ...] = ()
     """The batch transfer hooks that changed a batch, as "DataModule.on_after_batch_transfer"."""
+    unlabelled: bool = False
+    """Whether the batches had no labels, as for anomalies."""
     layout: Any = None
     """The form of a batch; see `scoring.layout`."""
     witness: tuple[float, ...] = ()

@@ -66,6 +66,8 @@ class Cutoffs:
     They are not buffers, since casts and weight averaging rewrite those.
     """
 
+    by_subgroup: "Cutoffs | None" = None
+
     def __init__(self, thresholds: Sequence[float], *, flag_below: bool, device: torch.device) -> None:
         self.flag_below = flag_below
         exact = np.array(thresholds, dtype=np.float64)

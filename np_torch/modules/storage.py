@@ -3,7 +3,7 @@
 import json
 import zlib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -21,10 +21,14 @@ class Evidence:
 
     scores: Tensor
     labels: Tensor
+    """Of several labels, those that a row was not held out for are unknown."""
     precision: str
     grouped: bool
     coin: float
     """A uniform draw, for the randomised rank."""
+    subgroups: Tensor | None = None
+    """Each row's place in `subgroup_values`."""
+    subgroup_values: tuple[Any, ...] = ()
 
 
 def encode_state(state: Mapping[str, Any]) -> Tensor:
@@ -85,4 +89,5 @@ def read_evidence(record: Mapping[str, Any]) -> Evidence | None:
         return None
     scores = stored["scores"].cpu()
     scores = scores.view(torch.float64) if scores.dtype == torch.int64 else scores
-    return Evidence(**{**stored, "scores": scores, "labels": stored["labels"].cpu()})
+    fields: dict[str, Any] = {name: part.cpu() if isinstance(part, Tensor) else part for name, part in stored.items()}
+    return replace(Evidence(**fields), scores=scores)

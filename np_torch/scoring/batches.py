@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from np_torch.errors import UnsafeSetupError
-from np_torch.scoring.layout import SEQUENCES
-from np_torch.statistics.checks import check_labels, to_numpy
+from np_torch.scoring.layout import SEQUENCES, map_tensors
+from np_torch.statistics.checks import LabelSpace, to_numpy
 
 LABEL_KEYS = ("labels", "label", "y", "target", "targets")
 INPUT_KEYS = ("x", "input", "inputs", "features", "image")
@@ -55,12 +55,12 @@ class LabelReader:
         reader.extend(self)
         return reader
 
-    def choices(self, classes: int, *, flat: bool = False) -> dict[int | str, NDArray[np.int64]]:
+    def choices(self, space: LabelSpace, *, flat: bool = False) -> dict[int | str, NDArray[np.int64]]:
         """Return the parts that hold valid labels, or raise if there is none."""
         valid, errors = {}, []
         for key, parts in self._parts.items():
             try:
-                valid[key] = check_labels(np.concatenate(parts, axis=None if flat else 0), classes)
+                valid[key] = space.check(np.concatenate(parts, axis=None if flat and not space.several else 0))
             except (TypeError, ValueError) as error:
                 errors.append(error)
         if valid:
@@ -72,8 +72,8 @@ class LabelReader:
             "Name their place with label_key."
         )
 
-    def labels(self, classes: int) -> NDArray[np.int64]:
-        valid, first_part = self.choices(classes), next(iter(self._parts))
+    def labels(self, space: LabelSpace) -> NDArray[np.int64]:
+        valid, first_part = self.choices(space), next(iter(self._parts))
         if first_part not in valid:
             raise ValueError(
                 f"Part {first_part!r} of a batch holds no valid labels, and part {next(iter(valid))!r} may be some "
@@ -81,6 +81,9 @@ class LabelReader:
             )
         # A constant column, such as unit weights, is not the labels when another one varies.
         valid = {key: column for key, column in valid.items() if (column != column[:1]).any()} or valid
+        # Nor is a column of more classes, such as row numbers, beside one of two.
+        if space.classes is None:
+            valid = {key: column for key, column in valid.items() if column.max(initial=0) < 2} or valid
         first, *others = valid.values()
         if not all(np.array_equal(first, other) for other in others):
             raise ValueError(f"The parts {list(valid)} of a batch could each be the labels. Choose with label_key.")
@@ -107,7 +110,8 @@ class LabelReader:
         if isinstance(batch, tuple | list):
             if len(batch) == 2 and not isinstance(batch[1], Mapping):
                 return {1: batch[1]}
-            return {place: part for place, part in enumerate(batch) if place and _is_column(part)}
+            columns = {place: part for place, part in enumerate(batch) if place and _is_column(part)}
+            return columns or ({len(batch) - 1: batch[-1]} if _is_label_matrix(batch) else {})
         return {key: getattr(batch, key) for key in LABEL_KEYS if getattr(batch, key, None) is not None}
 
 
@@ -116,13 +120,13 @@ def part_of(batch: Any, key: int | str) -> Any:
     return getattr(batch, str(key)) if by_attribute else batch[key]
 
 
-def default_scores(model: nn.Module, batch: Any) -> Any:
+def default_scores(model: nn.Module, batch: Any, unlabelled: bool = False) -> Any:
     """Call the model on what comes before the labels in a tuple, or on the entries of a dict that it names."""
     if isinstance(batch, Mapping):
         return _call_with_entries(model, {key: value for key, value in batch.items() if key not in LABEL_KEYS})
     if not isinstance(batch, SEQUENCES):
         return model(batch)
-    end = _inputs_in(batch, model)
+    end = _inputs_in(batch, model, unlabelled)
     if end == 1 and isinstance(batch[0], Mapping):
         return _call_with_entries(model, batch[0], whole_by_default=True)
     if len(batch) > end + 1:
@@ -130,12 +134,13 @@ def default_scores(model: nn.Module, batch: Any) -> Any:
     return model(*batch[:end])
 
 
-def _inputs_in(batch: Any, model: nn.Module) -> int:
+def _inputs_in(batch: Any, model: nn.Module, unlabelled: bool) -> int:
     """Return how many parts come before the labels."""
     for place, part in enumerate(batch):
         if place and _is_column(part):
             return place
-    lacks_labels = isinstance(batch[-1], Tensor) and batch[-1].ndim > 1  # as a mask: leaving it out would go unnoticed
+    # The last part may then be a mask, and leaving it out would go unnoticed.
+    lacks_labels = unlabelled and isinstance(batch[-1], Tensor)
     return len(batch) if lacks_labels and len(batch) <= len(_parameters(model)) else max(len(batch) - 1, 1)
 
 
@@ -182,6 +187,18 @@ def _check_nothing_is_missed(unfilled: list[inspect.Parameter], spare: str) -> N
             f"forward also takes {optional}, and the batch has {spare}. "
             "Pass score_fn(model, batch) to call the model as it is called in use."
         )
+
+
+def _is_label_matrix(batch: Any) -> bool:
+    return len(batch) > 2 and isinstance(batch[-1], Tensor) and batch[-1].ndim == 2
+
+
+def all_normal(batch: Any) -> NDArray[np.int64]:
+    """The `label_key` of batches without labels: every row is class 0."""
+    tensors: list[Tensor] = []
+    map_tensors(batch, tensors.append)
+    first = batch[0] if isinstance(batch, SEQUENCES) and batch and not isinstance(batch[0], str) else batch
+    return np.zeros(len(next((tensor for tensor in tensors if tensor.ndim), first)), dtype=np.int64)
 
 
 def _is_column(part: Any) -> bool:

@@ -38,7 +38,9 @@ def route_for(model: nn.Module, head: Head[Any], score_fn: ScoreFn | str | None,
         own = {name: hook for name, hook in own.items() if f"LightningModule.{name}" in origin.hooks}
     if own and vars(model).get("_trainer", ...) is None:
         own = {name: partial(_call_outside_a_trainer, model, hook) for name, hook in own.items()}
-    return Route(score_fn, own, head.certificate.precision)
+    # Where the batches' form is not known, only labels of several columns could be taken for an input.
+    unlabelled = origin.unlabelled if origin and origin.knows_route else not head.label_space.several
+    return Route(score_fn, own, head.certificate.precision, unlabelled)
 
 
 def certified_scores(

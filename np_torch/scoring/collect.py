@@ -15,6 +15,7 @@ from np_torch.scoring.batches import LabelKey, LabelReader
 from np_torch.scoring.copies import StreamRows, check_shares_differ, describe_copies
 from np_torch.scoring.evaluation import device_of, evaluating, kept_random_state
 from np_torch.scoring.route import Route, ScoreFn, own_hooks
+from np_torch.statistics.checks import UNKNOWN, LabelSpace
 
 
 def collect_scores(
@@ -28,7 +29,8 @@ def collect_scores(
     """Return the scores and int64 labels of every row in `loader`, on the model's device.
 
     The model runs in eval mode; its modes and the random state are put back. `score_fn(model, batch)` replaces the
-    plain call. The rows that a `DistributedSampler` repeats as padding are left out.
+    plain call. The rows that a `DistributedSampler` repeats as padding are left out. Several labels of each row come
+    as floats, with NaN for the unknown.
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be a torch.nn.Module; got {type(model).__name__}.")
@@ -41,7 +43,7 @@ def collect_scores(
         scores = score_batches(seen.tap(batches), reader, lambda batch: route.scores(model, batch))
     if not len(scores):
         return scores.to(device), torch.empty(0, dtype=torch.int64, device=device)
-    labels = torch.from_numpy(reader.labels(classes=max(2, scores[0].numel())))
+    labels = _labels_for(scores, reader)
     check_one_score_each(scores, len(labels))
     rows = rows_without_padding(loader)
     if problem := describe_copies(seen.keys[:rows], "rows of the loader", "Give the loader one row of each case."):
@@ -80,6 +82,17 @@ def join_scores(parts: Sequence[Tensor]) -> Tensor:
     # `squeeze()` in a forward drops the row axis of a batch with one row.
     row_shape = max((part.shape[1:] for part in parts), key=len, default=())
     return torch.cat([part.reshape(-1, *row_shape) for part in parts]) if parts else torch.empty(0)
+
+
+def _labels_for(scores: Tensor, reader: LabelReader) -> Tensor:
+    try:
+        return torch.from_numpy(reader.labels(LabelSpace(max(2, scores[0].numel()))))
+    except ValueError as error:
+        try:
+            labels = reader.labels(LabelSpace(2, several=True, columns=scores[0].numel()))
+        except ValueError:
+            raise error from None
+    return torch.from_numpy(labels).float().masked_fill(torch.from_numpy(labels == UNKNOWN), torch.nan)
 
 
 def check_one_score_each(scores: Tensor, rows: int) -> None:

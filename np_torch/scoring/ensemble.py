@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from np_torch.errors import CheckpointError
 from np_torch.modules.files import Source, load_checkpoint, save_file
-from np_torch.modules.head import NPHead, decide
+from np_torch.modules.head import NPHead, vote
 from np_torch.modules.storage import FORMAT, check_format
 from np_torch.scoring.certified import certified_scores, route_for
 from np_torch.scoring.predictor import load_weights
@@ -62,6 +62,7 @@ class NPEnsemble(nn.Module):
             threshold=tuple(value for certificate in certificates for value in certificate.thresholds),
             precision=" and ".join(sorted({certificate.precision for certificate in certificates})),
             proved=False,
+            subgroups=(),
             weights=" and ".join(certificate.weights for certificate in certificates if certificate.weights),
             warnings=tuple(dict.fromkeys(text for certificate in certificates for text in certificate.warnings)),
             margin=max(certificate.margin for certificate in certificates),
@@ -71,7 +72,7 @@ class NPEnsemble(nn.Module):
 
     def forward(self, x: Any, **more_inputs: Any) -> Tensor:
         """Return int64 labels of shape `(N,)`. Every model gets the same arguments."""
-        return decide(self.flags(x, **more_inputs), self._heads[0].protected_class)
+        return vote(self.flags(x, **more_inputs), self._heads[0].protected_class)
 
     def flags(self, x: Any, **more_inputs: Any) -> Tensor:
         """Return `(N, members)` bools: whether each member puts the row outside the protected class."""

@@ -98,21 +98,20 @@ def as_batch(given: Any, layout: Any, dtype: torch.dtype) -> Any:
         return as_input(given, layout, dtype)
     parts, keys = layout["parts"], layout.get("keys")
     label = keys.index(layout["label"]) if keys and layout["label"] in keys else layout["label"]
-    if not isinstance(label, int):
-        return given
-    label %= len(parts)
+    label = label % len(parts) if isinstance(label, int) else None
     places = [place for place in range(len(parts)) if place != label]
     if places and _is_bare(given, layout, parts[places[0]]):
         places = [place for place in places if _could_be(given, parts[place])] or places
         given = as_input(given, parts[places[0]], dtype)
         own = {places[0]: given}
-    elif keys and isinstance(given, Mapping) and keys[label] not in given:
+    elif keys and label is not None and isinstance(given, Mapping) and keys[label] not in given:
         return {**given, keys[label]: _zeros(given, parts[label])}
     elif not keys and isinstance(given, SEQUENCES) and len(given) < len(parts):
         own = dict(zip(places, given, strict=False))
     else:
         return given
-    own[label] = _zeros(given, parts[label])
+    if label is not None:
+        own[label] = _zeros(given, parts[label])
     return _assemble(layout, [own.get(place) for place in range(len(parts))])
 
 

@@ -51,10 +51,9 @@ class NPPredictor(nn.Module):
     def certificate(self) -> Any:
         return self.head.certificate
 
-    def forward(self, batch: Any) -> Tensor:
-        """Return int64 labels, on the model's device."""
-        labels: Tensor = self.head(self.scores(batch))
-        return labels
+    def forward(self, batch: Any, subgroups: Any = None) -> Tensor:
+        """Return int64 labels, on the model's device. With `subgroups`, each row meets its own threshold."""
+        return self.head.decide(self.scores(batch), subgroups)
 
     def scores(self, batch: Any) -> Tensor:
         """Return the scores that the head takes."""
@@ -120,6 +119,8 @@ def load_weights(model: nn.Module, checkpoint: dict[str, Any], head: Head[Any], 
         model.load_state_dict(state, strict=False)
     except RuntimeError as error:
         raise CheckpointError(f"{name} holds the weights of another design. {error}") from error
+    if getattr(model, "head_is_open", False):
+        model.head = head.blank()
     for part in model.modules():
         if isinstance(part, type(head)):
             part.copy_from(head)

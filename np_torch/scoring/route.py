@@ -34,6 +34,8 @@ class Route:
     """Lightning's batch transfer hooks, by name."""
     precision: str = ""
     """As a certificate has it."""
+    unlabelled: bool = False
+    """Whether a batch may consist of inputs alone."""
 
     def scores(self, model: nn.Module, batch: Any) -> Tensor:
         return self.forward(model, self.prepare(batch, device_of(model)))
@@ -42,7 +44,7 @@ class Route:
         """Follow a cast of the weights between 32 and 64 bits, which changes no decision."""
         if (dtype == torch.float64) == (self.precision == "64-true") or "16" in self.precision:
             return self
-        return Route(self.score_fn, self.hooks, "64-true" if dtype == torch.float64 else "32-true")
+        return Route(self.score_fn, self.hooks, "64-true" if dtype == torch.float64 else "32-true", self.unlabelled)
 
     def prepare(self, batch: Any, device: torch.device) -> Any:
         """Cast a batch, move it and apply the hooks, as a Trainer does before a step. The caller's stays as it is."""
@@ -67,8 +69,10 @@ class Route:
         with self.context(model):
             if isinstance(self.score_fn, str):
                 output = getattr(model, self.score_fn)(batch)
+            elif self.score_fn is None:
+                output = default_scores(model, batch, self.unlabelled)
             else:
-                output = (self.score_fn or default_scores)(model, batch)
+                output = self.score_fn(model, batch)
         return as_scores(output_scores(output))
 
     def context(self, model: nn.Module) -> AbstractContextManager[Any]:

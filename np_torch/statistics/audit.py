@@ -1,13 +1,15 @@
 """Observed errors on fresh labelled rows, set against a certificate."""
 
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from np_torch.statistics.certificate import Certificate, MulticlassCertificate
-from np_torch.statistics.checks import check_labels, check_probability
+from np_torch.statistics.bounds import Subgroups, Value
+from np_torch.statistics.certificate import AnyCertificate, MultilabelCertificate
+from np_torch.statistics.checks import LabelSpace, check_probability
 from np_torch.statistics.intervals import binomial_cdf, exact_interval
 
 
@@ -26,6 +28,9 @@ class ErrorRate:
     """The certified bound, where the class has one."""
     p_value: float | None
     """The chance of at least this many errors if the true rate were `alpha`."""
+    column: int | None = None
+    """Which of several labels it is for."""
+    subgroup: Value | None = None
 
     def __str__(self) -> str:
         if self.rate is None:
@@ -35,67 +40,115 @@ class ErrorRate:
 
 @dataclass(frozen=True)
 class Audit:
-    """The result of `head.audit(scores, labels)`: one `ErrorRate` for each class, in order of priority."""
+    """The result of `head.audit`: an `ErrorRate` for each class in order of priority, or for both of each label."""
 
     rates: tuple[ErrorRate, ...]
     confidence: float
+    subgroups: tuple[ErrorRate, ...] = ()
+    """The same for each subgroup. Its rates have an `alpha` only where it was calibrated."""
+    unseen: tuple[Value, ...] = ()
+    """Subgroups that a calibration by subgroup never met. They get its most cautious threshold, and no promise."""
 
     @property
     def type1(self) -> ErrorRate:
+        """That of the first protected class."""
+        self._require_one_label()
         return self.rates[0]
 
     @property
     def type2(self) -> ErrorRate:
-        return self.rates[-1]
+        """That of the classes without a bound, taken together."""
+        self._require_one_label()
+        rest = [rate for rate in self.rates if rate.alpha is None]
+        errors, rows = sum(rate.errors for rate in rest), sum(rate.rows for rate in rest)
+        return _error_rate(rest[-1].label, errors, rows, None, self.confidence)
 
     @property
     def contradicts(self) -> bool:
         """Whether a bounded error is too frequent for chance. True by chance at most 1 − `confidence` of the time."""
-        p_values = [rate.p_value for rate in self.rates if rate.p_value is not None]
+        p_values = [rate.p_value for rate in self.rates + self.subgroups if rate.p_value is not None]
         return min(p_values) <= (1 - self.confidence) / len(p_values)
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain JSON."""
-        rates = [{**asdict(rate), "interval": list(rate.interval)} for rate in self.rates]
-        return {"rates": rates, "confidence": self.confidence, "contradicts": self.contradicts}
+        tables = {"rates": self.rates, "subgroups": self.subgroups}
+        rates = {
+            key: [{**asdict(rate), "interval": list(rate.interval)} for rate in own] for key, own in tables.items()
+        }
+        return {**rates, "unseen": list(self.unseen), "confidence": self.confidence, "contradicts": self.contradicts}
+
+    def describe_rates(self, name: Callable[[int], str], bound: str) -> list[str]:
+        """Return a line for each rate. `name` words a class, and `bound` has a {} for α."""
+        rates = self.rates + self.subgroups
+        titles = [
+            name(rate.label)
+            + ("" if rate.column is None else f" of label {rate.column}")
+            + ("" if rate.subgroup is None else f" in {rate.subgroup!r}")
+            + ":"
+            for rate in rates
+        ]
+        width = max(map(len, titles))
+        lines = [
+            f"{title:<{width}} {rate}"
+            + ("" if rate.alpha is None else f"; {bound.format(f'{100 * rate.alpha:.12g}%')}")
+            for title, rate in zip(titles, rates, strict=True)
+        ]
+        if self.unseen:
+            lines.append(f"Not seen in calibration, and so without a promise: {', '.join(map(repr, self.unseen))}")
+        return lines
 
     def __str__(self) -> str:
-        lines = [f"Observed errors, with exact {100 * self.confidence:g}% intervals"]
-        for rate in self.rates:
-            bound = "" if rate.alpha is None else f"; certified at most {100 * rate.alpha:g}%"
-            lines.append(f"  Class {rate.label}: {rate}{bound}")
-        lines.append(f"These rows {'CONTRADICT' if self.contradicts else 'do not contradict'} the certificate.")
-        return "\n".join(lines)
+        lines = self.describe_rates("Class {}".format, "certified at most {}")
+        verdict = f"These rows {'CONTRADICT' if self.contradicts else 'do not contradict'} the certificate."
+        return (
+            "\n  ".join([f"Observed errors, with exact {100 * self.confidence:g}% intervals", *lines]) + f"\n{verdict}"
+        )
+
+    def _require_one_label(self) -> None:
+        if self.rates[0].column is not None:
+            raise ValueError("Each of several labels has its own two errors: read them from rates.")
 
 
 def audit_decisions(
-    certificate: Certificate | MulticlassCertificate, decisions: Any, labels: Any, confidence: float = 0.95
+    certificate: AnyCertificate, decisions: Any, labels: Any, confidence: float = 0.95, subgroups: Any = None
 ) -> Audit:
     """Compare a classifier's `decisions` with the true `labels` of independent rows that played no part in it."""
-    confidence = check_probability("confidence", confidence)
-    if isinstance(certificate, Certificate):
-        priority = (certificate.protected_class, 1 - certificate.protected_class)
-        certificate = MulticlassCertificate((certificate,), priority, "any")
-    classes = len(certificate.priority)
-    decided, true = check_labels(decisions, classes), check_labels(labels, classes)
+    confidence, order = check_probability("confidence", confidence), certificate.order
+    several = isinstance(certificate, MultilabelCertificate)
+    space = LabelSpace(len(order), several, len(certificate.bounds))
+    decided, true = space.check(decisions), space.check(labels)
     if len(decided) != len(true):
         raise ValueError(f"An audit needs one label for each row; got {len(decided)} rows and {len(true)} labels.")
-    alphas = {bounded.protected_class: bounded.alpha for bounded in certificate.classes}
-    if not np.isin(true, list(alphas)).any():
-        raise ValueError(f"An audit needs rows of a protected class, {list(alphas)}; these labels have none.")
+    protected = list(dict.fromkeys(bound.protected_class for bound in certificate.bounds))
+    if not np.isin(true, protected).any():
+        raise ValueError(f"An audit needs rows of a protected class, {protected}; these labels have none.")
+    # What holds in every subgroup holds in their mixture.
+    alphas = {
+        (each.protected_class, each.label, key): each.alpha
+        for each in certificate.bounds
+        for key in (each.subgroup, None)
+    }
+    place, only_lower = np.argsort(order), getattr(certificate, "error", None) == "lower_priority"
 
-    place = np.argsort(certificate.priority)
-    rates = []
-    for label in certificate.priority:
-        given = decided[true == label]
-        only_lower = label in alphas and certificate.error == "lower_priority"
-        wrong = place[given] > place[label] if only_lower else given != label
-        rates.append(_error_rate(label, wrong, alphas.get(label), confidence))
-    return Audit(tuple(rates), confidence)
+    def rates_among(rows: Any, subgroup: Value | None) -> Iterator[ErrorRate]:
+        for column, label in product(range(true.shape[1]) if several else [None], order):
+            cells = rows if column is None else (rows, column)
+            given = decided[cells][true[cells] == label]
+            wrong = place[given] > place[label] if only_lower and label in protected else given != label
+            rate = _error_rate(label, int(wrong.sum()), len(wrong), alphas.get((label, column, subgroup)), confidence)
+            yield replace(rate, column=column, subgroup=subgroup)
+
+    overall = tuple(rates_among(slice(None), None))
+    if subgroups is None:
+        return Audit(overall, confidence)
+    found = Subgroups.of(subgroups, len(true), complete=False)
+    by_subgroup = [rate for code, value in enumerate(found.values) for rate in rates_among(found.codes == code, value)]
+    calibrated = {bound.subgroup for bound in certificate.bounds} - {None}
+    unseen = tuple(value for value in found.values if calibrated and value not in calibrated)
+    return Audit(overall, confidence, tuple(by_subgroup), unseen)
 
 
-def _error_rate(label: int, wrong: NDArray[np.bool_], alpha: float | None, confidence: float) -> ErrorRate:
-    errors, rows = int(wrong.sum()), len(wrong)
+def _error_rate(label: int, errors: int, rows: int, alpha: float | None, confidence: float) -> ErrorRate:
     p_value = None if alpha is None else float(binomial_cdf(rows - errors, rows, 1 - alpha))
     rate = errors / rows if rows else None
     return ErrorRate(label, errors, rows, rate, exact_interval(errors, rows, confidence), alpha, p_value)

@@ -1,10 +1,11 @@
 """What was promised, and on what evidence."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+from np_torch.statistics.bounds import Value
 from np_torch.statistics.ranks import round_up
 
 
@@ -43,6 +44,22 @@ class Certificate:
     """The kind of device that did."""
     warnings: tuple[str, ...] = ()
     """Each `GuaranteeWarning` about this calibration."""
+    label: int | None = None
+    """Which of several labels it is for."""
+    subgroup: Value | None = None
+    """Which subgroup it is for."""
+    subgroups: tuple["Certificate", ...] = ()
+    """Each subgroup's own. The threshold, `n` and `rank` above are then those of the most cautious."""
+
+    @property
+    def bounds(self) -> tuple["Certificate", ...]:
+        """One certificate for each bound, as every kind of certificate has."""
+        return self.subgroups or (self,)
+
+    @property
+    def order(self) -> tuple[int, ...]:
+        """All classes, from the most protected."""
+        return (self.protected_class, 1 - self.protected_class)
 
     @property
     def thresholds(self) -> tuple[float, ...]:
@@ -60,26 +77,44 @@ class Certificate:
     def to_dict(self) -> dict[str, Any]:
         """Return plain JSON, in which an infinite threshold is the string "inf" or "-inf"."""
         values = [value if math.isfinite(value) else str(value) for value in self.thresholds]
-        return {**asdict(self), "threshold": values if self.members > 1 else values[0], "warnings": list(self.warnings)}
+        lists = {"warnings": list(self.warnings), "subgroups": [each.to_dict() for each in self.subgroups]}
+        return {**asdict(self), "threshold": values if self.members > 1 else values[0], **lists}
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Certificate":
         value = data["threshold"]
         threshold = tuple(map(float, value)) if isinstance(value, list) else float(value)
-        return cls(**{**data, "threshold": threshold, "warnings": tuple(data.get("warnings", ()))})
+        subgroups = tuple(map(cls.from_dict, data.get("subgroups", ())))
+        return cls(
+            **{**data, "threshold": threshold, "warnings": tuple(data.get("warnings", ())), "subgroups": subgroups}
+        )
+
+    @classmethod
+    def of_subgroups(cls, own: Sequence["Certificate"]) -> "Certificate":
+        """The most cautious threshold fails only if that of the hardest subgroup does, so it needs no correction."""
+        sign = -1 if own[0].protected_class else 1
+        cautious = max(own, key=lambda each: sign * each.thresholds[0])
+        margin = max(cautious.margin, *(sign * (each.cutoffs[0] - cautious.thresholds[0]) for each in own))
+        rate = max(each.violation_rate for each in own)
+        return replace(cautious, subgroup=None, subgroups=tuple(own), margin=margin, violation_rate=rate)
 
     def replace(self, **fields: Any) -> "Certificate":
-        return replace(self, **fields)
+        """Change fields that all bounds share."""
+        return replace(self, subgroups=tuple(each.replace(**fields) for each in self.subgroups), **fields)
 
     def __str__(self) -> str:
         protected, other = self.protected_class, 1 - self.protected_class
-        promise = f"{_promise(self)} are labelled {other}."
+        promise = f"{_promise(self)} are labelled {other}{', in every subgroup at once' * bool(self.subgroups)}."
         rule = f"label {other} when score {'<' if protected else '>'} "
         if self.members == 1:
             rule += f"{self.cutoffs[0]!r}"
         else:
             rule += f"its threshold for at least half of the {self.members} members"
         lines = {"Promise": promise, "Rule": rule, "Evidence": _evidence(self)}
+        if self.subgroups:
+            lines["Evidence"] = "each subgroup's own threshold, of which the rule takes the most cautious"
+            lines["Evidence"] += "".join(f"\n  {line}" for line in table_of_bounds(self.subgroups))
+            lines["Own rule"] = "with each row's own threshold, each subgroup's bound holds with its own δ"
         if self.type2_bound is not None:
             lines["Type II"] = (
                 f"with probability at least {_percent(1 - self.delta)}, at most {_percent(round_up(self.type2_bound))} "
@@ -90,50 +125,128 @@ class Certificate:
         return _render(lines | _conditions(self))
 
 
+class _OfSeveralBounds:
+    """Each of its `bounds` holds with its own δ."""
+
+    @property
+    def bounds(self) -> tuple[Certificate, ...]:
+        raise NotImplementedError
+
+    @property
+    def proved(self) -> bool:
+        return all(bound.proved for bound in self.bounds)
+
+    @property
+    def thresholds(self) -> tuple[float, ...]:
+        return tuple(bound.thresholds[0] for bound in self.bounds)
+
+    @property
+    def precision(self) -> str:
+        return self.bounds[0].precision
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self.bounds[0].warnings
+
+
 @dataclass(frozen=True)
-class MulticlassCertificate:
-    """One `Certificate` for each class but the last in `priority`. Each holds with its own δ."""
+class MulticlassCertificate(_OfSeveralBounds):
+    """One `Certificate` for each bounded class, in order of `priority`."""
 
     classes: tuple[Certificate, ...]
     priority: tuple[int, ...]
     error: str
+    others: tuple[int, ...] = ()
+    """The classes that `priority` leaves out, among which the highest logit decides."""
 
     @property
-    def proved(self) -> bool:
-        return all(certificate.proved for certificate in self.classes)
+    def bounds(self) -> tuple[Certificate, ...]:
+        return self.classes
 
     @property
-    def thresholds(self) -> tuple[float, ...]:
-        return tuple(certificate.thresholds[0] for certificate in self.classes)
-
-    @property
-    def precision(self) -> str:
-        return self.classes[0].precision
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        return self.classes[0].warnings
+    def order(self) -> tuple[int, ...]:
+        return self.priority + self.others
 
     def replace(self, **fields: Any) -> "MulticlassCertificate":
-        """Change fields that all classes share."""
-        return replace(self, classes=tuple(certificate.replace(**fields) for certificate in self.classes))
+        return replace(self, classes=tuple(bound.replace(**fields) for bound in self.classes))
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain JSON."""
-        classes = [certificate.to_dict() for certificate in self.classes]
-        return {"classes": classes, "priority": list(self.priority), "error": self.error, "proved": self.proved}
+        order = {"priority": list(self.priority), "others": list(self.others)}
+        return {
+            "classes": [each.to_dict() for each in self.classes],
+            **order,
+            "error": self.error,
+            "proved": self.proved,
+        }
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "MulticlassCertificate":
-        return cls(tuple(map(Certificate.from_dict, data["classes"])), tuple(data["priority"]), data["error"])
+        classes = tuple(map(Certificate.from_dict, data["classes"]))
+        return cls(classes, tuple(data["priority"]), data["error"], tuple(data.get("others", ())))
 
     def __str__(self) -> str:
-        wrong = "get any other label" if self.error == "any" else "go to a class of lower priority"
-        lines = {"Priority": ", then ".join(map(str, self.priority))}
-        for certificate in self.classes:
-            lines[f"Class {certificate.protected_class}"] = f"{_promise(certificate)} {wrong}."
-            lines[f"Evidence {certificate.protected_class}"] = _evidence(certificate)
+        rest = [f"the highest logit of the other {len(self.others)} classes"] * bool(self.others)
+        lines = {"Priority": ", then ".join([*map(str, self.priority), *rest])}
+        for place, bound in enumerate(self.classes):
+            is_any = self.error == "any" or (self.others and not place)
+            wrong = "get any other label" if is_any else "go to a class of lower priority"
+            lines[f"Class {bound.protected_class}"] = f"{_promise(bound)} {wrong}."
+            lines[f"Evidence {bound.protected_class}"] = _evidence(bound)
         return _render(lines | _conditions(self.classes[0]))
+
+
+@dataclass(frozen=True)
+class MultilabelCertificate(_OfSeveralBounds):
+    """One `Certificate` for each label."""
+
+    labels: tuple[Certificate, ...]
+
+    @property
+    def bounds(self) -> tuple[Certificate, ...]:
+        return self.labels
+
+    @property
+    def order(self) -> tuple[int, ...]:
+        return self.labels[0].order
+
+    def replace(self, **fields: Any) -> "MultilabelCertificate":
+        return MultilabelCertificate(tuple(bound.replace(**fields) for bound in self.labels))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return plain JSON."""
+        return {"labels": [bound.to_dict() for bound in self.labels], "proved": self.proved}
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> "MultilabelCertificate":
+        return cls(tuple(map(Certificate.from_dict, data["labels"])))
+
+    def __str__(self) -> str:
+        first, (protected, other) = self.labels[0], self.order
+        promise = f"for each label, with probability at least {_percent(1 - first.delta)}, at most α of the rows"
+        lines = {
+            "Promise": f"{promise} where it is {protected} are given {other}.",
+            "Rule": f"give a label {other} when its score {'<' if protected else '>'} its cutoff",
+            "Evidence": "each label's own rows" + "".join(f"\n  {line}" for line in table_of_bounds(self.labels)),
+        }
+        return _render(lines | _conditions(first))
+
+
+AnyCertificate = Certificate | MulticlassCertificate | MultilabelCertificate
+
+
+def table_of_bounds(bounds: Sequence[Certificate]) -> list[str]:
+    """Return aligned lines, one for each label or subgroup."""
+    rows = [
+        ["label" if bounds[0].subgroup is None else "subgroup", "α", "held out", "rank", "cutoff", "violation rate"]
+    ]
+    for each in bounds:
+        name, rate = repr(each.label if each.subgroup is None else each.subgroup), round_up(each.violation_rate)
+        rows.append(
+            [name, _percent(each.alpha), f"{each.n:,}", f"{each.rank:,}", f"{each.cutoffs[0]:.6g}", f"{rate:g}"]
+        )
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  " + "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in rows]
 
 
 def _percent(rate: float) -> str:

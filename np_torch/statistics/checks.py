@@ -1,10 +1,14 @@
 """Argument checks shared by every layer."""
 
+from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+UNKNOWN = -1
+MOST_CLASSES = 2**20
 
 
 def check_probability(name: str, value: object) -> float:
@@ -14,6 +18,14 @@ def check_probability(name: str, value: object) -> float:
     if not 0 < float(value) < 1:
         raise ValueError(f"{name} must lie strictly between 0 and 1 (5% is 0.05); got {value}.")
     return float(value)
+
+
+def check_alphas(alphas: object, each: str) -> tuple[float, ...]:
+    if np.ndim(to_numpy(alphas)) != 1:
+        raise TypeError(f"alphas must be a list with one α for each {each}; got {alphas!r}.")
+    if not len(to_numpy(alphas)):
+        raise ValueError(f"alphas needs one α for each {each}; got none.")
+    return tuple(check_probability("Each of alphas", alpha) for alpha in to_numpy(alphas).tolist())
 
 
 def check_share(name: str, value: object) -> float:
@@ -57,10 +69,11 @@ def to_numpy(values: Any) -> NDArray[Any]:
     return np.asarray(values)
 
 
-def check_labels(labels: Any, classes: int = 2) -> NDArray[np.int64]:
+def check_labels(labels: Any, classes: int | None = 2) -> NDArray[np.int64]:
     """Return `(N,)` or `(N, 1)` labels, given as ints, bools or whole floats, as int64 of shape `(N,)`."""
     values = to_numpy(labels)
-    allowed = "0 or 1" if classes == 2 else f"whole numbers from 0 to {classes - 1}"
+    allowed = "0 or 1" if classes in (2, None) else f"whole numbers from 0 to {(classes or 0) - 1}"
+    allowed += ", or the numbers of more classes" * (classes is None)
     if values.dtype.kind not in "biuf":
         raise TypeError(f"Labels must be {allowed}; got values of type {values.dtype}. Map them to numbers.")
     if values.ndim == 2 and values.shape[1] == 1:
@@ -68,9 +81,9 @@ def check_labels(labels: Any, classes: int = 2) -> NDArray[np.int64]:
     if values.ndim != 1:
         raise ValueError(
             f"Labels must have shape (N,) or (N, 1); got {values.shape}. For one-hot labels, take the argmax: "
-            "in batches, with a function as label_key."
+            'in batches, with a function as label_key. For several labels of each row, pass task="multilabel".'
         )
-    known = (values >= 0) & (values < classes)
+    known = (values >= 0) & (values < (classes or MOST_CLASSES))
     if values.dtype.kind == "f":
         known &= values == np.floor(values)
     if not known.all():
@@ -80,3 +93,30 @@ def check_labels(labels: Any, classes: int = 2) -> NDArray[np.int64]:
             "Soft labels and other values name no class: map each row to its true class."
         )
     return values.astype(np.int64, copy=False)
+
+
+@dataclass(frozen=True)
+class LabelSpace:
+    """The labels that a task takes. A size of None is not known yet."""
+
+    classes: int | None
+    several: bool = False
+    """Whether each row has `columns` labels of two classes."""
+    columns: int | None = None
+
+    def check(self, labels: Any) -> NDArray[np.int64]:
+        """Return `(N,)` classes, or `(N, L)` labels in which a NaN has become `UNKNOWN`."""
+        if not self.several:
+            return check_labels(labels, self.classes)
+        values = to_numpy(labels)
+        if values.ndim != 2 or self.columns not in (None, values.shape[1]):
+            raise ValueError(f"Several labels must have shape (N, {self.columns or 'L'}); got {values.shape}.")
+        if values.dtype.kind not in "biuf":
+            raise TypeError(f"Labels must be 0, 1 or NaN; got values of type {values.dtype}. Map them to numbers.")
+        unknown = np.isnan(values)
+        if len(bad := np.argwhere(~unknown & (values != 0) & (values != 1))):
+            row, label = bad[0]
+            raise ValueError(
+                f"Labels must be 0 or 1, or NaN where unknown; row {row} has {values[row, label]} in label {label}."
+            )
+        return np.where(unknown, UNKNOWN, np.nan_to_num(values).astype(np.int64))

@@ -1,6 +1,6 @@
 """Which rows to hold out."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from np_torch.errors import TooFewRowsError
+from np_torch.statistics.bounds import Bound, Subgroups, by_subgroup, raise_all
 from np_torch.statistics.checks import (
     check_count,
     check_labels,
@@ -30,6 +31,8 @@ class Split:
     """Rows to calibrate on."""
     band: Rows
     """Held-out rows of the other class, the same for all members."""
+    by_bound: tuple[Rows, ...] = ()
+    """The rows of `holdout` that each class, label or subgroup is calibrated on."""
 
 
 def holdout_splits(
@@ -43,30 +46,34 @@ def holdout_splits(
     seed: int = 0,
     groups: Any = None,
     band_holdout: float = 0.0,
+    subgroups: Any = None,
 ) -> list[Split]:
     """Draw one split for each member. Fit any model on `train`, and calibrate on its scores of `holdout`.
 
-    With `groups`, whole groups leave training, and one random row of each is listed.
+    With `groups`, whole groups leave training, and one random row of each is listed. With `subgroups`, `holdout`
+    applies to each: pass those of the held-out rows to `calibrate`, since pooled they are no fair sample.
 
     >>> (split,) = holdout_splits([0] * 250 + [1] * 100)
     >>> len(split.train), len(split.holdout)
     (226, 124)
     """
+    labels = check_labels(labels)
     return draw_splits(
-        check_labels(labels),
-        {check_protected_class(protected_class): check_probability("alpha", alpha)},
+        labels,
+        [Bound(check_protected_class(protected_class), check_probability("alpha", alpha))],
         check_probability("delta", delta),
         holdout=check_holdout(holdout),
         members=check_count("members", members, 1),
         seed=check_count("seed", seed),
         groups=groups,
         band_holdout=check_share("band_holdout", band_holdout),
+        subgroups=None if subgroups is None else Subgroups.of(subgroups, len(labels)),
     )
 
 
 def draw_splits(
     labels: Rows,
-    alphas: Mapping[int, float],
+    task: Sequence[Bound],
     delta: float,
     *,
     holdout: Holdout,
@@ -74,37 +81,61 @@ def draw_splits(
     seed: int,
     groups: Any,
     band_holdout: float,
+    subgroups: Subgroups | None = None,
 ) -> list[Split]:
-    """Hold out rows of each class in `alphas`. Under one seed, a class's smaller holdout lies within a larger one."""
-    units = _Units(labels, groups)
+    """Give each row or group one random priority, and hold out the first of each bound.
+
+    Under one seed, a bound's smaller holdout lies within a larger one.
+    """
+    units, bounds = _Units(labels, groups, subgroups), by_subgroup(task, subgroups)
     pool = np.arange(units.count)
     band = pool[:0]
     if band_holdout:
-        (protected,) = alphas
-        rng = np.random.default_rng([seed, 0])
+        if subgroups is not None:
+            raise ValueError("Rows held out by subgroup are no fair sample, and give no band. Leave out band_holdout.")
+        other, rng = Bound(1 - task[0].protected_class, 0.0), np.random.default_rng([seed, 0])
         order = rng.permutation(pool)
-        available = units.count_with(1 - protected, order)
+        available = units.count_with(other, order)
         size = share_of(band_holdout, available)
         if size >= available:
             raise TooFewRowsError(
-                f"band_holdout={band_holdout} leaves none of the {available} {units.describe(1 - protected)} "
+                f"band_holdout={band_holdout} leaves none of the {available} {units.describe(other)} "
                 "to train on. Lower it, or add rows."
             )
-        band, rest = units.take(1 - protected, size, order, rng)
+        band, rest = units.take(other, size, order, rng)
         pool = np.sort(rest)
+
+    sizes, errors = {}, []
+    for bound in bounds:
+        try:
+            sizes[bound] = resolve_holdout(
+                holdout, units.count_with(bound, pool), bound.alpha, delta, units.describe(bound)
+            )
+        except TooFewRowsError as error:
+            errors.append(error)
+    raise_all(errors, bounds)
 
     splits = []
     for member in range(members):
         rng = np.random.default_rng([seed, 1 + member])
         order = rng.permutation(pool)
         taken = []
-        for label, alpha in alphas.items():
-            size = resolve_holdout(holdout, units.count_with(label, pool), alpha, delta, units.describe(label))
-            rows, order = units.take(label, size, order, rng)
+        for bound, size in sizes.items():
+            rows, order = units.take(bound, size, order, rng)
             taken.append(rows)
-        held = np.sort(np.concatenate(taken))
-        splits.append(Split(units.rows_apart_from(np.concatenate([held, band])), held, band))
+        held = np.unique(np.concatenate(taken))
+        splits.append(Split(units.rows_apart_from(np.concatenate([held, band])), held, band, tuple(taken)))
+    if labels.ndim == 2:
+        _check_labels_can_be_learned(bounds, labels[splits[0].train])
     return splits
+
+
+def _check_labels_can_be_learned(bounds: Sequence[Bound], training_labels: Rows) -> None:
+    if absent := [str(bound) for bound in bounds if not bound.rows(training_labels).any()]:
+        raise TooFewRowsError(
+            f"The labels' held-out rows together leave no row of {', '.join(absent)} to train on. "
+            "Pass a smaller holdout, or rows that you set aside as calibration_loader."
+        )
 
 
 def group_codes(groups: Any, rows: int) -> Rows:
@@ -120,32 +151,36 @@ def group_codes(groups: Any, rows: int) -> Rows:
 class _Units:
     """What is drawn independently: rows, or groups of rows."""
 
-    def __init__(self, labels: Rows, groups: Any) -> None:
-        self.labels = labels
+    def __init__(self, labels: Rows, groups: Any, subgroups: Subgroups | None) -> None:
+        self.labels, self.subgroups = labels, subgroups
         self.grouped = groups is not None
         self.of_row = group_codes(groups, len(labels)) if self.grouped else np.arange(len(labels))
         self.count = int(self.of_row.max(initial=-1)) + 1
-        some_label = np.empty(self.count, dtype=np.int64)
-        some_label[self.of_row] = labels
-        self.mixed = bool((some_label[self.of_row] != labels).any())
+        # Labels and subgroups all start from the same order, or the first would leave too few for the others.
+        self.mixed = False
+        if labels.ndim == 1 and subgroups is None:
+            some_label = np.empty(self.count, dtype=np.int64)
+            some_label[self.of_row] = labels
+            self.mixed = bool((some_label[self.of_row] != labels).any())
 
-    def describe(self, label: int) -> str:
-        return f"groups with rows of class {label}" if self.grouped else f"rows of class {label}"
+    def describe(self, bound: Bound) -> str:
+        return f"groups with rows of {bound}" if self.grouped else f"rows of {bound}"
 
-    def count_with(self, label: int, units: Rows) -> int:
-        return int(self._marked(self.labels == label)[units].sum())
+    def count_with(self, bound: Bound, units: Rows) -> int:
+        return int(self._marked(bound.rows(self.labels, self.subgroups))[units].sum())
 
-    def take(self, label: int, size: int, order: Rows, rng: np.random.Generator) -> tuple[Rows, Rows]:
-        """Return one random row from each of the first `size` units with `label`, and the units still free."""
-        places = np.flatnonzero(self._marked(self.labels == label)[order])[:size]
+    def take(self, bound: Bound, size: int, order: Rows, rng: np.random.Generator) -> tuple[Rows, Rows]:
+        """Return a random row of `bound` from each of the first `size` units with one, and the units still free."""
+        own = bound.rows(self.labels, self.subgroups)
+        places = np.flatnonzero(self._marked(own)[order])[:size]
         if len(places) < size:
             raise TooFewRowsError(
-                f"Only {len(places)} {self.describe(label)} are left after the other classes took theirs, "
+                f"Only {len(places)} {self.describe(bound)} are left after the other classes took theirs, "
                 f"and {size} are needed. Pass a smaller holdout, or add groups."
             )
         chosen = np.zeros(self.count, dtype=bool)
         chosen[order[places]] = True
-        rows = rng.permutation(np.flatnonzero(chosen[self.of_row] & (self.labels == label)))
+        rows = rng.permutation(np.flatnonzero(chosen[self.of_row] & own))
         rows = rows[np.unique(self.of_row[rows], return_index=True)[1]]
         # Where groups mix classes, those passed over lack this class: drawing from them would bias the next draw.
         return np.sort(rows), order[places[-1] + 1 :] if self.mixed else order

@@ -1,6 +1,7 @@
 """From a user's label names to class numbers."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,9 +12,14 @@ from np_torch.tables.remarks import listing
 
 
 def read_labels(
-    table: Table, column: int, protected: Sequence[str], advice: str = ""
+    table: Table,
+    column: int,
+    protected: Sequence[str],
+    advice: str = "pass --several-unprotected.",
+    *,
+    several: bool = False,
 ) -> tuple[NDArray[np.int64], list[str]]:
-    """Number the `protected` labels from 0 and give the one other label, if any, the next number.
+    """Number the `protected` labels from 0 and then the other label, or if `several` are allowed, the others.
 
     Also return the names, as the file spells them.
     """
@@ -28,13 +34,13 @@ def read_labels(
     counts = np.bincount(values.codes)
     order = [values.keys.index(key) for key in wanted]
     order += [code for code in np.argsort(-counts, kind="stable").tolist() if code not in order]
-    if len(order) > len(wanted) + 1:
+    if len(order) > len(wanted) + 1 and not several:
         # Lumping them together would hide a misspelt protected label.
         row = int(np.argmax(values.codes == order[-1]))
         raise ValueError(
             f"{table.where(row, column)}: {table.cell(row, column)} is one of {len(order):,} labels "
             f"({listing([values.names[code] for code in order])}), but only one may be unprotected. "
-            f"Mend a misspelt label, or merge the unprotected ones.{advice}"
+            f"Mend a misspelt label. If all are meant, {advice}"
         )
     return np.argsort(order)[values.codes], [values.names[code] for code in order]
 
@@ -50,3 +56,22 @@ def known_labels(table: Table, column: int, names: Sequence[str]) -> NDArray[np.
                 f"{listing(names)}."
             )
     return np.array([keys.index(key) for key in values.keys], dtype=np.int64)[values.codes]
+
+
+def merge_unprotected(
+    labels: NDArray[np.int64], names: list[str], protected: int
+) -> tuple[NDArray[np.int64], list[str]]:
+    """Return labels in which all past the `protected` ones are one class, for a head that has no more."""
+    rest = names[protected:]
+    return np.minimum(labels, protected), [
+        *names[:protected],
+        rest[0] if len(rest) == 1 else f"not {' or '.join(names[:protected])}",
+    ]
+
+
+def read_subgroups(table: Table, column: int, known: Sequence[Any] | None = None) -> NDArray[Any]:
+    """Return each row's subgroup: to calibrate on, or else spelt as the `known` ones of a calibration."""
+    values = table.complete_categories(column, "subgroup") if known is None else table.categories(column)
+    spelling = {value_key(str(value)): value for value in known or ()}
+    names = [spelling.get(key, name) if key else "" for key, name in zip(values.keys, values.names, strict=True)]
+    return np.array(names, dtype=object)[values.codes]

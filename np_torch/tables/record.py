@@ -29,6 +29,12 @@ class TableRecord:
     row_sample: list[int]
     """Hashes of some training rows, by which a "fresh" file that holds them is known."""
 
+    @property
+    def protected(self) -> list[str]:
+        """The names of the protected labels, by priority."""
+        given = self.options["protected"]
+        return self.names[: len(given) if isinstance(given, list) else 1]
+
     def to_hyperparameters(self) -> dict[str, Any]:
         return {TABLE_KEY: {"format": FORMAT, **asdict(self)}}
 
@@ -49,4 +55,5 @@ def score_names(head: Head[Any], names: list[str]) -> list[str]:
     """Name the columns of scores that a head takes, as `predict` writes and `audit` reads them."""
     if isinstance(head, NPMulticlassHead):
         return [f"score_{name}" for name in names]
-    return ["score"] if head.members == 1 else [f"score_{member + 1}" for member in range(head.members)]
+    first = 0 if head.label_space.several else 1  # labels count from 0, as in the certificate
+    return ["score"] if head.columns == first == 1 else [f"score_{first + place}" for place in range(head.columns)]

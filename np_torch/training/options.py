@@ -26,12 +26,19 @@ class Options:
     calibration_loader: Any
     band_holdout: float
     label_key: LabelKey
+    task: str | None = None
+    subgroups: Any = None
+    test_subgroups: Any = None
 
     def __post_init__(self) -> None:
         if not (self.score_fn is None or isinstance(self.score_fn, str) or callable(self.score_fn)):
             raise TypeError(f"score_fn must be a function or the name of a method; got {self.score_fn!r}.")
         if not (self.label_key is None or isinstance(self.label_key, Hashable)):
             raise TypeError(f"label_key must be a place, a key or a function; got {self.label_key!r}.")
+        if self.task == "anomaly" and (self.labels is not None or self.band_holdout):
+            raise ValueError('With task="anomaly" every row is class 0. Leave out labels and band_holdout.')
+        if self.subgroups is not None and self.band_holdout:
+            raise ValueError("Rows held out by subgroup are no fair sample, and give no band. Leave out band_holdout.")
         unused = [name for name in ("labels", "groups", "eval_dataset") if getattr(self, name) is not None]
         unused += ["holdout"] * (self.holdout != "auto")
         if self.calibration_loader is not None and unused:
@@ -42,10 +49,12 @@ class Options:
 
     def resolve(self, option: str, trainer: Trainer) -> Any:
         """Return the object that an option holds, names, or makes when called."""
-        value = getattr(self, option)
-        if isinstance(value, str):
-            value = _look_up(option, value, trainer)
+        value = self.look_up(option, trainer)
         return value() if inspect.isroutine(value) else value
+
+    def look_up(self, option: str, trainer: Trainer) -> Any:
+        value = getattr(self, option)
+        return _look_up(option, value, trainer) if isinstance(value, str) else value
 
     def resolve_score_fn(self, trainer: Trainer) -> ScoreFn | str | None:
         """Return it as a `Route` takes it, where a name is that of the module's own method."""

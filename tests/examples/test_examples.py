@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from np_torch import NPHead, UnsafeSetupError
@@ -42,3 +43,18 @@ runpy.run_path({str(EXAMPLES / "deploy/score.py")!r}, run_name="__main__")
     trained, deployed = (re.findall(r"Class \d: \d+ of \d+ wrong", output) for output in outputs)
     assert len(trained) == 2
     assert deployed == trained
+
+
+def test_the_subgroups_example(run_script, capsys):
+    rng = np.random.default_rng(0)
+    rich, male = rng.integers(2, size=(2, 4000))
+    rows = zip(rng.normal(rich * (1 + 2 * male)), male, rich, strict=True)
+    lines = [f"{x},{'FM'[sex]},{['<=50K', '>50K'][income]}" for x, sex, income in rows]
+    Path("census.csv").write_text("\n".join(["x,sex,income", *lines]))
+    run_script("subgroups.py", "census.csv", "--runs", 1)
+    plain, shared, own = (
+        list(map(float, re.findall(r"0\.\d+", line))) for line in capsys.readouterr().out.splitlines()
+    )
+    assert max(shared[:2]) < max(plain[:2])
+    assert own[2] <= shared[2]
+    assert Path("subgroups.png").read_bytes().startswith(b"\x89PNG")

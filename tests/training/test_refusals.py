@@ -208,7 +208,7 @@ def test_a_lightning_that_restores_the_data_set(monkeypatch):
     [
         ({"alpha": 5}, ValueError),
         ({"delta": "0.05"}, TypeError),
-        ({"protected_class": 2}, ValueError),
+        ({"protected_class": -1}, ValueError),
         ({"holdout": "half"}, ValueError),
         ({"holdout": 1.0}, ValueError),
         ({"holdout": True}, TypeError),

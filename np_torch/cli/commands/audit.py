@@ -2,7 +2,7 @@
 
 import argparse
 import sys
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,14 +10,21 @@ from numpy.typing import NDArray
 from np_torch.cli.arguments import command_parser, probability
 from np_torch.cli.output import json_text
 from np_torch.cli.reports.certificates import describe_audit
-from np_torch.cli.score_files import add_reading_arguments, read_scores, reading_options, runs_backwards
-from np_torch.tables.labels import known_labels, read_labels
+from np_torch.cli.score_files import (
+    add_reading_arguments,
+    add_several_flag,
+    read_scores,
+    reading_options,
+    runs_backwards,
+)
+from np_torch.tables.labels import known_labels, merge_unprotected, read_labels, read_subgroups
 from np_torch.tables.parts import one_per_group
 from np_torch.tables.reader import Table, read_table
 from np_torch.tables.reader.cells import value_key
 from np_torch.tables.remarks import listing, warn
 
 if TYPE_CHECKING:
+    from np_torch.modules.base import Head
     from np_torch.tables.record import TableRecord
 
 CONTRADICTED = 3
@@ -32,11 +39,12 @@ def main(argv: list[str]) -> None:
 
     checkpoint = load_checkpoint(args.head, skip_objects=True)
     head, record = read_head(checkpoint, args.head), TableRecord.from_checkpoint(checkpoint, args.head)
+    if head.label_space.several:
+        raise ValueError(f"{args.head} has several labels for each row. Use np-torch test, or head.audit in Python.")
     label = args.label or (record.label if record else "label")
     values = record.names if record else args.protected
     table = read_table(args.file, reading_options(args), expect=[*(args.score or ["score"]), label], values=values)
-    priority = [*head.bounds, *(set(range(head.classes)) - set(head.bounds))]
-    labels, names = _labels(table, table.find(label), args.protected, priority, record)
+    labels, names = _labels(table, table.find(label), args, head, record)
 
     needed = score_names(head, names)
     if args.score and len(args.score) != len(needed):
@@ -49,11 +57,13 @@ def main(argv: list[str]) -> None:
         _warn_of_another_rule(table, names, head(scores).numpy())
 
     rows, title = np.arange(len(table)), "rows"
-    group = _find_group(table, args.group, record)
+    group, subgroup = (_find_column(table, name, getattr(args, name), record) for name in ("group", "subgroup"))
     if group is not None:
         rows = one_per_group(rows, labels, table.complete_categories(group, "group").codes.astype(np.int64), seed=0)
         title = "rows (one for each group and class)"
-    audit = head.audit(scores[rows], labels[rows], confidence=args.confidence)
+    known = [bound.subgroup for bound in head.certificate.bounds]
+    subgroups = None if subgroup is None else read_subgroups(table, subgroup, known)[rows]
+    audit = head.audit(scores[rows], labels[rows], confidence=args.confidence, subgroups=subgroups)
     if args.json:
         print(json_text({**audit.to_dict(), "names": names}), end="")
     else:
@@ -86,21 +96,26 @@ def _parser() -> argparse.ArgumentParser:
         help="the label whose error is bounded; for several, once each, in order (default: the checkpoint's)",
     )
     parser.add_argument("--group", metavar="COLUMN", help="patients or the like (default: the checkpoint's)")
+    parser.add_argument(
+        "--subgroup", metavar="COLUMN", help="give errors by its values too (default: the checkpoint's)"
+    )
+    add_several_flag(parser)
     parser.add_argument("--confidence", type=probability, default=0.95, help="of intervals and verdict (default: 0.95)")
     parser.add_argument("--json", action="store_true", help="print only the result, as JSON")
     add_reading_arguments(parser)
     return parser
 
 
-def _find_group(table: Table, given: str | None, record: "TableRecord | None") -> int | None:
+def _find_column(table: Table, role: str, given: str | None, record: "TableRecord | None") -> int | None:
     if given is not None:
         return table.find(given)
-    trained = None if record is None else record.options["group"]
+    trained = None if record is None else record.options.get(role)
     if trained is None:
         return None
     if table.matches(str(trained)):
         return table.find(str(trained))
-    warn(f"{table.source} has no column {trained!r}. Unless each row is from another group, name theirs with --group.")
+    when = "Unless each row is from another group" if role == "group" else "For errors by subgroup"
+    warn(f"{table.source} has no column {trained!r}. {when}, name theirs with --{role}.")
     return None
 
 
@@ -116,17 +131,22 @@ def _warn_of_another_rule(table: Table, names: list[str], decisions: NDArray[np.
 
 
 def _labels(
-    table: Table, column: int, protected: list[str], priority: list[int], record: "TableRecord | None"
+    table: Table, column: int, args: argparse.Namespace, head: "Head[Any]", record: "TableRecord | None"
 ) -> tuple[NDArray[np.int64], list[str]]:
     """Return the rows' labels as the head numbers them, and the name of each number."""
+    protected, order, bounded = args.protected, head.certificate.order, len(head.protected)
     if record is not None:
-        trained = record.names[:-1]
-        if protected and list(map(value_key, protected)) != list(map(value_key, trained)):
-            raise ValueError(f"The checkpoint protects {listing(trained)}, not {listing(protected)}.")
+        if protected and list(map(value_key, protected)) != list(map(value_key, record.protected)):
+            raise ValueError(f"The checkpoint protects {listing(record.protected)}, not {listing(protected)}.")
         return known_labels(table, column, record.names), record.names
-    if len(protected) != len(priority) - 1:
-        times = "once" if len(priority) == 2 else f"{len(priority) - 1} times, in order of priority"
+    if len(order) > bounded + 1:  # only its own numbers can tell the unprotected classes apart
+        names = [str(label) for label in range(head.classes)]
+        return known_labels(table, column, names), names
+    if len(protected) != bounded:
+        times = "once" if bounded == 1 else f"{bounded} times, in order of priority"
         raise ValueError(f"This head does not know your label names. Give --protected VALUE {times}.")
-    places, found = read_labels(table, column, protected)
-    found += ["any other"]
-    return np.array(priority)[places], [found[priority.index(label)] for label in range(len(priority))]
+    places, found = read_labels(table, column, protected, several=args.several_unprotected)
+    places, found = (
+        (places, [*found, "any other"]) if len(found) == bounded else merge_unprotected(places, found, bounded)
+    )
+    return np.array(order)[places], [found[order.index(label)] for label in range(len(order))]

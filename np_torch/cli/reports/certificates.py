@@ -3,7 +3,13 @@
 from collections.abc import Sequence
 
 from np_torch.statistics.audit import Audit
-from np_torch.statistics.certificate import Certificate, MulticlassCertificate
+from np_torch.statistics.certificate import (
+    AnyCertificate,
+    Certificate,
+    MulticlassCertificate,
+    MultilabelCertificate,
+    table_of_bounds,
+)
 from np_torch.statistics.ranks import round_up
 
 
@@ -11,8 +17,10 @@ def percent(rate: float) -> str:
     return f"{100 * rate:.12g}%"
 
 
-def describe_certificate(certificate: Certificate | MulticlassCertificate, names: Sequence[str]) -> str:
+def describe_certificate(certificate: AnyCertificate, names: Sequence[str]) -> str:
     """Say what is guaranteed. `names` has one entry for each label, in the labels' order."""
+    if isinstance(certificate, MultilabelCertificate):
+        return str(certificate)  # its labels have no names
     if isinstance(certificate, Certificate):
         lines, first = _binary_lines(certificate, names), certificate
     else:
@@ -27,12 +35,11 @@ def describe_certificate(certificate: Certificate | MulticlassCertificate, names
 
 def describe_audit(audit: Audit, names: Sequence[str], title: str) -> str:
     lines = [f"{title}, with exact {percent(audit.confidence)} intervals"]
-    quoted = [f"{names[rate.label]!r}:" for rate in audit.rates]
-    for name, rate in zip(quoted, audit.rates, strict=True):
-        bound = "" if rate.alpha is None else f"; the bound is {percent(rate.alpha)}"
-        lines.append(f"{name:<{max(map(len, quoted))}} {rate}{bound}")
+    lines += audit.describe_rates(lambda label: repr(names[label]), "the bound is {}")
     verdict = f"These rows {'CONTRADICT' if audit.contradicts else 'do not contradict'} the guarantee"
-    above = any(rate.alpha is not None and rate.errors > rate.alpha * rate.rows for rate in audit.rates)
+    above = any(
+        rate.alpha is not None and rate.errors > rate.alpha * rate.rows for rate in audit.rates + audit.subgroups
+    )
     chance = above and not audit.contradicts
     lines.append(f"{verdict}: in so few rows, the excess may be chance." if chance else f"{verdict}.")
     return "\n  ".join(lines)
@@ -41,7 +48,8 @@ def describe_audit(audit: Audit, names: Sequence[str], title: str) -> str:
 def _binary_lines(certificate: Certificate, names: Sequence[str]) -> list[str]:
     protected, other = names[certificate.protected_class], names[1 - certificate.protected_class]
     side = "below" if certificate.protected_class else "above"
-    lines = [f"{_promise(certificate, protected)} are labelled {other!r}."]
+    where = ", in every subgroup" * bool(certificate.subgroups)
+    lines = [f"{_promise(certificate, protected)} are labelled {other!r}{where}."]
     if certificate.type2_bound is not None:
         lines.append(
             f"With probability at least {percent(1 - certificate.delta)}, at most "
@@ -53,14 +61,21 @@ def _binary_lines(certificate: Certificate, names: Sequence[str]) -> list[str]:
     else:
         lines.append(f"Rule: label a row {other!r} only if at least half of the {certificate.members} members do.")
         lines.append("Each member's bound is proved; the vote's is supported by simulation only.")
+    if certificate.subgroups:
+        title = f"Evidence: each subgroup's own held-out {protected!r} rows. The rule takes the most cautious cutoff."
+        return [*lines, title, *table_of_bounds(certificate.subgroups)]
     return [*lines, _evidence(certificate, protected)]
 
 
 def _multiclass_lines(certificate: MulticlassCertificate, names: Sequence[str]) -> list[str]:
     lines = []
     for place, bounded in enumerate(certificate.classes):
-        name, rest = names[bounded.protected_class], certificate.priority[place + 1 :]
-        wrong = "anything else" if certificate.error == "any" else " or ".join(repr(names[label]) for label in rest)
+        name, rest = names[bounded.protected_class], certificate.order[place + 1 :]
+        wrong = (
+            "anything else"
+            if certificate.error == "any" or (certificate.others and not place)
+            else " or ".join(repr(names[label]) for label in rest)
+        )
         lines += [f"{_promise(bounded, name)} are labelled {wrong}.", f"  {_evidence(bounded, name)}"]
     return lines
 

@@ -1,7 +1,7 @@
 """What each command does with its Trainer, and what it says."""
 
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +9,6 @@ import numpy as np
 from lightning.pytorch import Trainer
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from lightning.pytorch.utilities.model_helpers import is_overridden
-from torch import Tensor
 
 from np_torch.cli.output import json_text
 from np_torch.cli.reports.certificates import describe_audit, describe_certificate
@@ -26,7 +25,7 @@ from np_torch.scoring.certified import with_row_axis
 from np_torch.tables.parts import TEST, TRAIN, VALIDATION
 from np_torch.tables.remarks import note
 from np_torch.training.callback.callback import NPCallback
-from np_torch.training.callback.reporting import LoopScores
+from np_torch.training.callback.loop_scores import LoopScores, TestedRows
 from np_torch.training.classifier.classifier import NPClassifier
 
 
@@ -79,9 +78,11 @@ class Job:
                 note("The fit had no validation rows (--data.validation), so these are the test rows.")
                 rows = "test rows"
             arguments |= {"datamodule": None, "dataloaders": table.evaluation_loader(part)}
-        scores, labels = self._score(self.trainer, command, head, arguments)
+        tested = self._score(
+            self.trainer, command, head, arguments, None if table is None else table.subgroups_of(part)
+        )
         print(describe_certificate(head.certificate, self._names(head)))
-        print(f"\n{self._describe_errors(head, scores, labels, rows)}")
+        print(f"\n{self._describe_errors(head, tested, rows)}")
 
     def predict(self, output: str | None, *, progress: bool) -> None:
         head, feed, trainer = self.head, self.table, self.trainer
@@ -110,21 +111,26 @@ class Job:
     def _names(self, head: Head[Any]) -> list[str]:
         return self.table.record.names if self.table else [str(label) for label in range(head.classes)]
 
-    def _score(self, trainer: Trainer, command: str, head: Head[Any], arguments: dict[str, Any]) -> tuple[Tensor, Any]:
+    def _score(
+        self, trainer: Trainer, command: str, head: Head[Any], arguments: dict[str, Any], subgroups: Any
+    ) -> TestedRows:
         """Run the Trainer's test or validation loop, and return the scores and labels that pass through it."""
         collector = ScoreCollector(trainer, self.callback.options, head)
         trainer.callbacks.append(collector)  # type: ignore[attr-defined]
         model, step = arguments["model"], "test_step" if command == "test" else "validation_step"
         with nullcontext() if is_overridden(step, model) else replaced_step(model, step, lambda batch: None):
             getattr(trainer, command)(**arguments, verbose=type(model) is not NPClassifier)
-        return collector.result(command)
+        tested = collector.result(command)
+        return tested if subgroups is None else replace(tested, subgroups=subgroups.tolist())
 
-    def _describe_errors(self, head: Head[Any], scores: Tensor, labels: Any, rows: str) -> str:
-        if not np.isin(labels, list(head.bounds)).any():
+    def _describe_errors(self, head: Head[Any], tested: TestedRows, rows: str) -> str:
+        if not np.isin(tested.labels, head.protected).any():
             return f"The {rows} include none of a protected class, so they cannot check the guarantee."
         grouped = isinstance(self.table, TableData) and self.table.row_groups is not None
-        title = f"Errors on {len(labels):,} {rows}" + (" (one for each group and class)" if grouped else "")
-        return describe_audit(head.audit(scores, labels), self._names(head), title)
+        title = f"Errors on {len(tested.labels):,} {rows}" + (" (one for each group and class)" if grouped else "")
+        return describe_audit(
+            head.audit(tested.scores, tested.labels, subgroups=tested.subgroups), self._names(head), title
+        )
 
     def _report_fit(self, folder: Path) -> None:
         # From the file, so that all that is said is about the model that ships.
@@ -135,10 +141,10 @@ class Job:
         band, rows = self.callback.band, "held-out rows"
         if isinstance(self.table, TableData) and self.table.count(TEST):
             arguments = {"model": self.arguments["model"], "dataloaders": self.table.evaluation_loader(TEST)}
-            scores, labels = self._score(self._single_device_trainer(), "test", head, arguments)
-            sections.append(self._describe_errors(head, scores, labels, "test rows"))
-            if band is None and isinstance(head, NPHead) and len(set(labels.tolist())) == 2:
-                band, rows = results.band_of(head, scores, labels), "test rows"
+            tested = self._score(self._single_device_trainer(), "test", head, arguments, self.table.subgroups_of(TEST))
+            sections.append(self._describe_errors(head, tested, "test rows"))
+            if band is None and isinstance(head, NPHead) and len(set(tested.labels.tolist())) == 2:
+                band, rows = results.band_of(head, tested.scores, tested.labels), "test rows"
         report = "\n\n".join(sections) + "\n"
         results.write_text(folder / results.REPORT, report)
         print(f"\n{report}", flush=True)
@@ -170,7 +176,7 @@ def _check_unused(folder: Path) -> None:
 
 
 def _explain_classes(table: TableData) -> str:
-    names = table.record.names
-    text = " ".join(f"Class {label} is {name!r}." for label, name in enumerate(names[:-1]))
-    aside = int(((table.labels < len(names) - 1) & (table.parts != TRAIN)).sum())
+    names = table.record.protected
+    text = " ".join(f"Class {label} is {name!r}." for label, name in enumerate(names))
+    aside = int(((table.labels < len(names)) & (table.parts != TRAIN)).sum())
     return text + (f" {aside:,} more protected rows went to --data.test and --data.validation." if aside else "")

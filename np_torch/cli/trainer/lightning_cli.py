@@ -123,7 +123,16 @@ class NPLightningCLI(LightningCLI):
         if self.own_model:
             parser.add_lightning_class_args(LightningModule, "model", subclass_mode=True)
         else:
-            from_data = {"network", "protected_class", "priority", "outputs", "in_features", "categorical"}
+            from_data = {
+                "network",
+                "protected_class",
+                "priority",
+                "task",
+                "classes",
+                "outputs",
+                "in_features",
+                "categorical",
+            }
             parser.add_class_arguments(NPClassifier, "model", skip=set(from_data), instantiate=False)
             parser.add_class_arguments(TabularNetwork, "model.network", skip=set(from_data), instantiate=False)
         parser.add_class_arguments(CallbackOptions, "callback", instantiate=False)
@@ -233,7 +242,10 @@ class NPLightningCLI(LightningCLI):
                     "Name the rows to label and the file to write: --data.source new.csv --output out.csv."
                 )
             return TableFeed(options, record)
-        return TableData(options, record, may_be_new=self.command != "fit" and "data.source" in self.given)
+        known = None if self.head is None else [bound.subgroup for bound in self.head.certificate.bounds]
+        return TableData(
+            options, record, may_be_new=self.command != "fit" and "data.source" in self.given, subgroups=known
+        )
 
     def _build_model_and_callback(self, callbacks: list[Any]) -> NPCallback:
         """Merge a listed NPCallback with the --callback flags, and make it agree with the model."""
@@ -255,15 +267,17 @@ class NPLightningCLI(LightningCLI):
             self.model = build_classifier(self.flags.model, arguments, self.given, self.table.record, self.checkpoint)
         if self.table is not None:
             own_head = find_head(self.model)
-            bounded = list(own_head.bounds) if own_head else [0]
-            if arguments.get("protected_class") or bounded != list(range(len(self.table.record.names) - 1)):
+            bounded, wanted = own_head.protected if own_head else [0], range(len(self.table.record.protected))
+            if arguments.get("protected_class") or arguments.get("task") or bounded != list(wanted):
                 raise ValueError(
                     "With a table, --data.protected chooses the protected labels, which become classes 0, 1, ... "
-                    "Leave out protected_class and priority, and give the head one bound for each."
+                    "Leave out protected_class, task and priority, and give the head one bound for each."
                 )
-            if arguments.get("groups") not in (None, "groups"):
-                raise ValueError("With a table, name the column of groups with --data.group.")
-            arguments["groups"] = "groups"
+            for name in ("groups", "subgroups"):
+                if arguments.get(name) not in (None, name):
+                    raise ValueError(f"With a table, name the column of {name} with --data.{name[:-1]}.")
+            by_subgroup = self.command == "fit" and self.table.options.subgroup is not None
+            arguments |= {"groups": "groups", "subgroups": "subgroups" if by_subgroup else None}
         return kind(**{**arguments, "verbose": False, "test_report": False})
 
     def _check_precision(self, record: TableRecord) -> None:

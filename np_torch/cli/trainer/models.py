@@ -51,8 +51,8 @@ def build_classifier(
 
 
 def _new_classifier(model: Any, record: TableRecord) -> NPClassifier:
-    bounded = len(record.names) - 1
-    if bounded > 1 and model["alphas"] is None:
+    bounded, classes = len(record.protected), len(record.names)
+    if classes > 2 and model["alphas"] is None:
         model["alphas"] = [model["alpha"]] * bounded
     if model["alphas"] is not None and len(model["alphas"]) != bounded:
         raise ValueError(
@@ -61,9 +61,10 @@ def _new_classifier(model: Any, record: TableRecord) -> NPClassifier:
     arguments = model.as_dict()
     if model["alphas"]:
         del arguments["alpha"]
+        arguments["classes"] = classes
     network = partial(
         TabularNetwork,
-        1 if model["alphas"] is None else bounded + 1,
+        1 if model["alphas"] is None else classes,
         in_features=len(record.features.names),
         categorical=record.features.categorical,
         **arguments.pop("network"),

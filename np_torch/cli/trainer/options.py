@@ -18,9 +18,11 @@ class TableOptions:
         source: A CSV, TSV, Parquet or xlsx file, or breast_cancer.
         label: The column of labels, by name or number.
         protected: The label whose error is bounded. For more classes, all but the last, by priority: "[a, b]".
+        several_unprotected: Allow more than one label besides those. The highest score then decides among them.
         ignore: Columns to leave out: "[a, b]".
         categorical: Columns whose numbers are codes, not quantities. Text columns need not be listed.
         group: A column, such as the patient, whose rows belong together and must not be split.
+        subgroup: A column, such as the site, in each of whose values the bound is to hold and errors are reported.
         test: The share of rows set aside to measure the errors.
         validation: The share of rows set aside for early stopping and the choice of a checkpoint.
         seed: Chooses the test and validation rows.
@@ -47,6 +49,8 @@ class TableOptions:
     decimal: str | None = None
     header: int | None = None
     sheet: Name | None = None
+    subgroup: Name | None = None
+    several_unprotected: bool = False
 
     def __post_init__(self) -> None:
         for name, share in {"--data.test": self.test, "--data.validation": self.validation}.items():
@@ -70,12 +74,15 @@ class CallbackOptions:
     Args:
         alpha: The bound, for a model of your own that has no head. Otherwise the same as --model.alpha.
         delta: The chance that the bound fails, likewise.
-        protected_class: With your own DataModule: the label, 0 or 1, whose error is bounded.
+        protected_class: With your own DataModule: the class whose error is bounded.
+        task: With your own classes: multilabel or anomaly, where a row has not exactly one label.
         holdout: Protected rows to calibrate on: auto (the default), a share such as 0.5, or a count.
         seed: Chooses the held-out rows; 0 by default.
         band_holdout: The share of the other class to hold out too, for a bound on its error.
         labels: With your own classes: the attribute or method that gives each training row's label.
         groups: Likewise, each training row's group.
+        subgroups: Likewise, each training row's subgroup.
+        test_subgroups: Likewise, each test row's.
         score_fn: Likewise, the method that turns a batch into scores.
         eval_dataset: Likewise, the training rows with inference transforms.
         calibration_loader: Likewise, a loader of rows that you set aside yourself.
@@ -94,6 +101,9 @@ class CallbackOptions:
     eval_dataset: str | None = None
     calibration_loader: str | None = None
     label_key: int | str | None = None
+    task: str | None = None
+    subgroups: str | None = None
+    test_subgroups: str | None = None
 
 
 def as_names(value: Any) -> list[str]:

@@ -77,11 +77,14 @@ class Predictions:
 
     def add(self, scores: Tensor, copied: Columns) -> None:
         labels = self.head(scores).numpy()
-        self.counts += np.bincount(labels, minlength=len(self.names))
+        self.counts += np.bincount(labels.reshape(-1), minlength=len(self.names))
         # As float64, so that a score read back lies on the same side of the threshold.
         values = map(pa.array, scores.double().numpy().T)
         results = [*zip(score_names(self.head, self.names), values, strict=True)]
-        results.append(("prediction", pa.array(self.names).take(labels)))
+        columns = (
+            {"prediction": labels} if labels.ndim == 1 else {f"prediction_{k}": own for k, own in enumerate(labels.T)}
+        )
+        results += [(name, pa.array(self.names).take(np.ascontiguousarray(own))) for name, own in columns.items()]
         taken, kept = {fold(name) for name, _ in results}, []
         for name, cells in copied:
             while fold(name) in taken:
@@ -92,7 +95,7 @@ class Predictions:
 
     def describe(self) -> str:
         counts = ", ".join(f"{count:,} {name!r}" for count, name in zip(self.counts, self.names, strict=True))
-        return f"{self.counts.sum():,} rows ({counts})"
+        return f"{self.counts.sum() // (self.head.label_space.columns or 1):,} rows ({counts})"
 
 
 @contextmanager

@@ -5,10 +5,9 @@ from contextlib import contextmanager
 from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
-from torch import Tensor
 
 from np_torch.modules.base import Head
-from np_torch.training.callback.reporting import LoopScores
+from np_torch.training.callback.loop_scores import LoopScores, TestedRows
 from np_torch.training.internals import Patch
 from np_torch.training.options import Options
 
@@ -39,7 +38,7 @@ class ScoreCollector(Callback):
 
     on_validation_batch_start = on_test_batch_start
 
-    def result(self, command: str) -> tuple[Tensor, Any]:
+    def result(self, command: str) -> TestedRows:
         trainer = self.scores.trainer
         found = self.scores.gather(trainer.test_dataloaders if command == "test" else trainer.val_dataloaders)
         if not found:

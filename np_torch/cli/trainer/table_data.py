@@ -1,6 +1,6 @@
 """A labelled table as a LightningDataModule."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,7 @@ from np_torch.cli.trainer.sources import BREAST_CANCER, BREAST_CANCER_LABEL, BRE
 from np_torch.statistics.split import Rows
 from np_torch.tables.features import Features, choose_features
 from np_torch.tables.groups import GROUP_NAME, check_for_groups
-from np_torch.tables.labels import known_labels, read_labels
+from np_torch.tables.labels import known_labels, read_labels, read_subgroups
 from np_torch.tables.parts import TEST, TRAIN, VALIDATION, assign_parts, fingerprint, hash_rows, one_per_group
 from np_torch.tables.reader import Table
 from np_torch.tables.reader.table import concatenate
@@ -57,15 +57,28 @@ def scoring_rows(features: Features) -> int:
 class TableData(LightningDataModule):
     """Reads and splits a table. With a checkpoint's `record`, it gives the split of that fit again.
 
-    If `may_be_new`, a table other than that fit's is taken whole as test rows.
+    If `may_be_new`, a table other than that fit's is taken whole as test rows. `subgroups` are those that the
+    checkpoint knows, or None for a fit.
     """
 
-    def __init__(self, options: TableOptions, record: TableRecord | None, *, may_be_new: bool) -> None:
+    def __init__(
+        self,
+        options: TableOptions,
+        record: TableRecord | None,
+        *,
+        may_be_new: bool,
+        subgroups: Sequence[Any] | None = None,
+    ) -> None:
         super().__init__()
         self.options = options
         table = self._read(record)
         label = self._find_label(table)
-        group = self._find_group(table, optional=may_be_new)
+        group = self._find_optional(
+            table, options.group, may_be_new, "The intervals hold only if each row is from another group."
+        )
+        subgroup = self._find_optional(table, options.subgroup, may_be_new, "So there are no errors by subgroup.")
+        if subgroup == label:
+            raise ValueError(f"--data.label and --data.subgroup both name the column {table.names[label]!r}.")
         if record is None:
             self.labels, names = self._number_labels(table, label)
             features, self.x = self._choose_features(table, label, group)
@@ -73,6 +86,7 @@ class TableData(LightningDataModule):
             self.labels, features = known_labels(table, label, record.names), record.features
             self.x = features.encode(table)
         self.row_groups = None if group is None else table.complete_categories(group, "group").codes
+        self.row_subgroups = None if subgroup is None else read_subgroups(table, subgroup, subgroups)
 
         hashes = hash_rows(self.x, self.labels, skip=features.identifiers)
         rows_fingerprint = fingerprint(hashes, self.row_groups)
@@ -104,6 +118,15 @@ class TableData(LightningDataModule):
         """The training rows' groups, for NPCallback."""
         return None if self.row_groups is None else self.row_groups[self.parts == TRAIN]
 
+    @property
+    def subgroups(self) -> Any:
+        """The training rows' subgroups, for NPCallback."""
+        return None if self.row_subgroups is None else self.row_subgroups[self.parts == TRAIN]
+
+    def subgroups_of(self, part: int) -> Any:
+        """Return those of the rows in `evaluation_loader`."""
+        return None if self.row_subgroups is None else self.row_subgroups[self._evaluated(part)]
+
     def count(self, part: int) -> int:
         return int((self.parts == part).sum())
 
@@ -128,17 +151,22 @@ class TableData(LightningDataModule):
         return self.evaluation_loader(VALIDATION) if self.count(VALIDATION) else []
 
     def evaluation_loader(self, part: int) -> DataLoader[Any]:
+        return DataLoader(self._dataset(self._evaluated(part)), scoring_rows(self.record.features))
+
+    def _evaluated(self, part: int) -> Rows:
         rows = np.flatnonzero(self.parts == part)
-        if self.row_groups is not None:
-            rows = one_per_group(rows, self.labels, self.row_groups, self.options.seed)
-        return DataLoader(self._dataset(rows), scoring_rows(self.record.features))
+        return rows if self.row_groups is None else one_per_group(rows, self.labels, self.row_groups, self.options.seed)
 
     def _dataset(self, rows: Rows) -> TensorDataset:
         return TensorDataset(torch.from_numpy(self.x[rows]), torch.from_numpy(self.labels[rows]))
 
     def _read(self, record: TableRecord | None) -> Table:
         options = self.options
-        expect = as_names([options.label, options.group]) + as_names(options.ignore) + as_names(options.categorical)
+        expect = (
+            as_names([options.label, options.group, options.subgroup])
+            + as_names(options.ignore)
+            + as_names(options.categorical)
+        )
         expect += record.features.names if record else []
         values = record.names if record else as_names(options.protected)
         return concatenate(list(source_chunks(str(options.source), options.reading, expect, values)))
@@ -150,12 +178,12 @@ class TableData(LightningDataModule):
             )
         return table.find(str(self.options.label))
 
-    def _find_group(self, table: Table, *, optional: bool) -> int | None:
-        if self.options.group is None:
+    def _find_optional(self, table: Table, given: Any, may_lack: bool, consequence: str) -> int | None:
+        if given is None:
             return None
-        name = str(self.options.group)
-        if optional and not name.isdecimal() and not table.matches(name):
-            warn(f"{table.source} has no column {name!r}. The intervals hold only if each row is from another group.")
+        name = str(given)
+        if may_lack and not name.isdecimal() and not table.matches(name):
+            warn(f"{table.source} has no column {name!r}. {consequence}")
             return None
         return table.find(name)
 
@@ -166,8 +194,8 @@ class TableData(LightningDataModule):
                 "Name the label whose error must be bounded with --data.protected. "
                 f"The labels are {listing(table.labels(label).names)}."
             )
-        advice = ' For several protected classes, list them by priority: --data.protected "[a, b]".'
-        labels, names = read_labels(table, label, protected, advice)
+        advice = 'pass --data.several_unprotected true, or protect more of them by priority: --data.protected "[a, b]".'
+        labels, names = read_labels(table, label, protected, advice, several=self.options.several_unprotected)
         if len(names) == len(protected):
             raise ValueError(f"Every label of {table.source} is protected: {listing(names)}. One must be left over.")
         return labels, names
@@ -183,7 +211,8 @@ class TableData(LightningDataModule):
         if group is None:
             text = {table.find(features.names[place]) for place in features.categorical}
             named = {column for column in columns if GROUP_NAME.fullmatch(table.names[column])}
-            for column in sorted((text | named | ignored) - declared - {label}):
+            subgroup = _find_all(table, self.options.subgroup)
+            for column in sorted((text | named | ignored) - declared - subgroup - {label}):
                 check_for_groups(table, column, self.labels, is_feature=column not in ignored)
         return features, x
 
@@ -195,6 +224,8 @@ class TableData(LightningDataModule):
             self.x, self.labels = self.x[~repeats], self.labels[~repeats]
             if self.row_groups is not None:
                 self.row_groups = self.row_groups[~repeats]
+            if self.row_subgroups is not None:
+                self.row_subgroups = self.row_subgroups[~repeats]
             if say:
                 note(f"{table.source}: repeated rows dropped: {repeats.sum():,}.")
             return hashes[~repeats]

@@ -6,7 +6,6 @@ from typing import Any
 from lightning.pytorch import Callback, LightningModule, Trainer
 
 from np_torch.modules.base import Head
-from np_torch.modules.head import NPHead
 from np_torch.modules.kinds import kind_of
 from np_torch.modules.storage import find_record
 from np_torch.scoring.certified import changed_weights
@@ -19,6 +18,7 @@ from np_torch.training.callback.restoring import head_after_loading
 from np_torch.training.callback.team import Team
 from np_torch.training.options import Options
 from np_torch.training.rows.split import StoredSplit, own_split, remember
+from np_torch.training.tasks import has_open_head, opening_head
 
 STALE = "The model's weights have changed since calibration. Pass their checkpoint as ckpt_path."
 
@@ -26,7 +26,7 @@ STALE = "The model's weights have changed since calibration. Pass their checkpoi
 class Attachment:
     def __init__(self, options: Options, callback: Callback) -> None:
         self.options, self.callback = options, callback
-        self.head: Head[Any] = NPHead(**options.head_changes)
+        self.head = opening_head(options.task, **options.head_changes)
         """The module's head, if it holds one, and else one of our own."""
         self.calibrator: Calibrator | None = None
         self.fit: Fit | None = None
@@ -41,7 +41,7 @@ class Attachment:
         """Have the Trainer's checkpoints calibrated from now on."""
         previous, split = self.calibrator, self.split
         if previous is not None and previous.module is not module:
-            self.head = self._own_head()  # the old one stays with whoever kept it beside the old model
+            self.head = self._own_head(fitting)  # the old one stays with whoever kept it beside the old model
             previous, split = None, None if fitting else split
         self.calibrator = calibrator = Calibrator(self.options, trainer, module, self.head)
         calibrator.split = own_split(module) or split
@@ -70,11 +70,20 @@ class Attachment:
             self._patches.pop().undo()
         self.fit = None
 
-    def locate_head(self) -> Head[Any]:
-        # Not once and for all: the module may build its head in its own `setup`, which comes after ours.
+    def locate_head(self, other: Head[Any] | None = None) -> Head[Any]:
+        """Find the head, or put `other` in its place. The module may build its own in `setup`, which follows ours."""
         calibrator = self._active()
-        self.head = calibrator.head = find_head(calibrator.module) or self.head
+        own = find_head(calibrator.module)
+        if other is not None and own is not None and other is not own:
+            calibrator.module.head = other.to(calibrator.module.device)
+        self.head = calibrator.head = other or own or self.head
         return self.head
+
+    def take_kind_of(self, stored: Head[Any]) -> Head[Any]:
+        """Return the head, after replacing an open one that cannot take over from `stored`."""
+        head = self.locate_head()
+        is_alike = (type(head), head.columns) == (type(stored), stored.columns)
+        return head if is_alike or not has_open_head(self._active().module) else self.locate_head(stored.blank())
 
     def checked_head(self) -> Head[Any]:
         """Return the head. If the module's weights have changed, give it their calibration, or raise."""
@@ -109,8 +118,8 @@ class Attachment:
         """Take the result of a fit in spawned processes, in their parent."""
         calibrator = self.attach(trainer, trainer.lightning_module, fitting=True)
         result = kind_of(record).from_record(record, "the result of the training processes")
-        self.head = calibrator.head = find_head(calibrator.module) or result.blank()
-        self.head.copy_from(result)
+        self.head = result.blank()  # an earlier one may be kept beside an earlier model
+        self.take_kind_of(result).copy_from(result)
         calibrator.split = StoredSplit.from_record(record)
         remember(calibrator.module, calibrator.split, result.origin.weights if result.origin else "")
         if result.is_calibrated:
@@ -128,11 +137,11 @@ class Attachment:
         assert self.calibrator is not None
         return self.calibrator
 
-    def _own_head(self) -> Head[Any]:
-        head: Head[Any] = NPHead(**self.options.head_changes)
-        if self.head is not find_head(self._active().module):
-            head = self.head.blank()
-            head.copy_from(self.head)
+    def _own_head(self, fitting: bool) -> Head[Any]:
+        if fitting or self.head is find_head(self._active().module):
+            return opening_head(self.options.task, **self.options.head_changes)
+        head = self.head.blank()
+        head.copy_from(self.head)
         return head
 
     def _difference(self) -> Difference:
@@ -153,7 +162,10 @@ class Attachment:
     def _load(self, load: Callable[..., None], checkpoint: Mapping[str, Any], *args: Any, **kwargs: Any) -> None:
         """Wraps the strategy's method, which sees every load, also of files without callback states."""
         head, calibrator, fit = self.locate_head(), self._active(), self.fit
-        split = StoredSplit.from_record(find_record(checkpoint, "The checkpoint"))
+        record = find_record(checkpoint, "The checkpoint")
+        split = StoredSplit.from_record(record)
+        if record is not None:
+            head = self.take_kind_of(kind_of(record).from_record(record, "the checkpoint"))
         if fit and split is None and self.options.calibration_loader is None and checkpoint.get("global_step"):
             raise trained_on_all_rows("The checkpoint was trained")
         head.copy_from(

@@ -20,8 +20,9 @@ from np_torch.statistics.checks import check_count, check_share
 from np_torch.statistics.sizes import check_holdout
 from np_torch.training import internals
 from np_torch.training.callback.attachment import Attachment
+from np_torch.training.callback.loop_scores import LoopScores
 from np_torch.training.callback.refusals import can_calibrate, check_precision, check_route, check_trainer
-from np_torch.training.callback.reporting import LoopScores, calibration_figures, send_to_loggers
+from np_torch.training.callback.reporting import calibration_figures, send_to_loggers
 from np_torch.training.callback.spawn import Parcel
 from np_torch.training.options import Options
 
@@ -30,17 +31,19 @@ class NPCallback(Callback):
     """Holds rows of the protected class out of training, and calibrates a head on them for every set of weights kept.
 
     If the module holds a head, that one is calibrated, and `alpha`, `delta`, `protected_class` and `randomize`
-    replace its own where given. Otherwise the callback owns an `NPHead`. The options from `labels` to
+    replace its own where given. Otherwise the callback owns one that suits the task. The options from `labels` to
     `calibration_loader` take an object, or the name of an attribute or method of the DataModule or LightningModule.
 
     Args:
-        alpha: The bound on the protected class's error; 0.05 unless the head says otherwise.
+        alpha: The bound on the protected class's error, or one for each class or label; 0.05 by default.
         delta: The chance of exceeding that bound; 0.05 unless the head says otherwise.
-        protected_class: The label whose error is bounded; 0 unless the head says otherwise.
+        protected_class: The class whose error is bounded, or a few by priority; 0 unless the head says otherwise.
+        task: None for classes, "multilabel" for `(N, L)` labels, or "anomaly" for normal rows without labels.
         holdout: "auto", a fraction of the protected rows, or a count.
         seed: Chooses the held-out rows.
         labels: A label for each row of the train loader's data set; saves a pass where it exposes none.
         groups: A group, such as a patient, for each row. Whole groups are held out.
+        subgroups: A subgroup, such as the site, for each row. The bound then holds in every one.
         score_fn: `score_fn(model, batch)` gives the scores. A named method gets the batch alone.
         eval_dataset: The training rows, in their order, with inference transforms.
         calibration_loader: Rows that you set aside yourself. Nothing is then held out.
@@ -48,6 +51,7 @@ class NPCallback(Callback):
         randomize: Whether to spend all of delta by tossing a coin between two ranks.
         label_key: The labels' place or key in a batch, or a function that gives a batch's labels.
         test_report: Whether `trainer.test` reports the errors at the threshold. That scores each batch once more.
+        test_subgroups: A subgroup for each test row, or a function that gives a batch's, for errors by subgroup.
         verbose: Whether to print the rows held out, the certificate and the test report.
     """
 
@@ -59,14 +63,16 @@ class NPCallback(Callback):
 
     def __init__(
         self,
-        alpha: float | None = None,
+        alpha: float | list[float] | None = None,
         delta: float | None = None,
         *,
-        protected_class: int | None = None,
+        protected_class: int | list[int] | None = None,
+        task: str | None = None,
         holdout: int | float | str = "auto",
         seed: int = 0,
         labels: Any = None,
         groups: Any = None,
+        subgroups: Any = None,
         score_fn: str | Callable[[Any, Any], Any] | None = None,
         eval_dataset: Any = None,
         calibration_loader: Any = None,
@@ -74,6 +80,7 @@ class NPCallback(Callback):
         randomize: bool | None = None,
         label_key: int | str | Callable[[Any], Any] | None = None,
         test_report: bool = True,
+        test_subgroups: Any = None,
         verbose: bool = True,
     ) -> None:
         given = {"alpha": alpha, "delta": delta, "protected_class": protected_class, "randomize": randomize}
@@ -89,13 +96,16 @@ class NPCallback(Callback):
             calibration_loader=calibration_loader,
             band_holdout=check_share("band_holdout", band_holdout),
             label_key=label_key,
+            task=task,
+            subgroups=subgroups,
+            test_subgroups=test_subgroups,
         )
         self.verbose, self.test_report = verbose, test_report
         self._attachment = Attachment(self.options, self)
 
     @property
     def head(self) -> Any:
-        """The `NPHead`, or the module's `NPMulticlassHead`. Raises if the weights have changed since calibration."""
+        """The head, of whichever kind. Raises if the weights have changed since calibration."""
         return self._attachment.checked_head()
 
     @property
@@ -121,10 +131,11 @@ class NPCallback(Callback):
             members=head.members,
         )
 
-    def predict(self, batch: Any) -> Tensor:
+    def predict(self, batch: Any, subgroups: Any = None) -> Tensor:
         """Return int64 labels, by the very route that scored the held-out rows.
 
-        `batch` is as the loader gives it, with or without labels, or the bare input.
+        `batch` is as the loader gives it, with or without labels, or the bare input. With `subgroups`, each row meets
+        its own threshold.
         """
         head, calibrator = self.head, self._attachment.calibrator
         head.require_calibration()
@@ -138,7 +149,7 @@ class NPCallback(Callback):
                 "Within a step, NPCallback.predict takes the batch transfer hooks as applied. Give it the step's batch."
             )
         with internals.validating_unlogged(module):
-            labels: Tensor = head(certified_scores(module, head, route, batch, prepared=prepared))
+            labels: Tensor = head.decide(certified_scores(module, head, route, batch, prepared=prepared), subgroups)
         return labels
 
     def training_loaders(self) -> list[Any]:

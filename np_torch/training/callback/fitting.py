@@ -7,7 +7,7 @@ from lightning.pytorch import LightningModule, Trainer
 
 from np_torch.errors import UnsafeSetupError
 from np_torch.modules.base import Head
-from np_torch.modules.head import NPHead
+from np_torch.modules.multiclass import NPMulticlassHead
 from np_torch.scoring.checksums import local_part
 from np_torch.scoring.evaluation import kept_random_state
 from np_torch.scoring.weights import compare_weights
@@ -21,6 +21,7 @@ from np_torch.training.rows.base import CalibrationRows
 from np_torch.training.rows.given import GivenRows
 from np_torch.training.rows.held_out import HeldOutRows
 from np_torch.training.rows.split import remember
+from np_torch.training.tasks import check_task_suits, has_open_head, widened, with_options
 
 DURING_FIT = (
     "There is no threshold during fit, since held-out rows must not steer it: validate on scores, as with NPPower."
@@ -31,7 +32,7 @@ INTERRUPTED = "The fit was interrupted. Save a checkpoint with this Trainer, or 
 class Fit:
     """Filters lazily: the data exists only after the module's `setup`, and a resumed split only after loading."""
 
-    def __init__(self, calibrator: Calibrator, locate_head: Callable[[], Head[Any]]) -> None:
+    def __init__(self, calibrator: Calibrator, locate_head: Callable[..., Head[Any]]) -> None:
         self.calibrator, self._locate_head = calibrator, locate_head
         self.trainer: Trainer = calibrator.trainer
         self.module: LightningModule = calibrator.module
@@ -75,6 +76,8 @@ class Fit:
             return False
         check_processes_agree(self.trainer, rows.split.name)
         scorer = Scorer(rows, TrainerRoute.of(self.trainer, calibrator.options), self.module)
+        if rows.is_open and (isinstance(rows.head, NPMulticlassHead) or rows.shows_one_class):
+            self._widen_to(scorer.output_width(), rows)
         scorer.check(calibrator.head, trained=False)
         calibrator.scorer, calibrator.split = scorer, rows.split
         self.mark_layers()
@@ -109,14 +112,31 @@ class Fit:
             self.calibrator.head.reset(INTERRUPTED)
 
     def _head(self) -> Head[Any]:
-        before, head = self.calibrator.head, self._locate_head()
-        if self.calibrator.options.band_holdout and not isinstance(head, NPHead):
-            raise ValueError("band_holdout is for two classes; leave it out with an NPMulticlassHead.")
+        before, head, options = self.calibrator.head, self._locate_head(), self.calibrator.options
+        if has_open_head(self.module):
+            head = self._locate_head(with_options(head, options.task, options.head_changes))
+        check_task_suits(head, options.task)
         if head is not before:
             self.reopen()
         if head.origin is not None and not compare_weights(head.origin.weights, self.module):
             self._earlier_rows = head.origin.rows
         return head
+
+    def _adopt_kind(self, blank: Head[Any]) -> None:
+        head = self.calibrator.head
+        if (type(head), head.columns) != (type(blank), blank.columns):
+            self._locate_head(blank.blank()).reset(DURING_FIT)
+
+    def _widen_to(self, logits: int | None, rows: CalibrationRows) -> None:
+        """A model may have classes that the labels lack."""
+        if logits is not None and max(logits, 2) < rows.head.classes:
+            raise UnsafeSetupError(
+                f"Labels must be {'0 or 1' if logits < 3 else f'below {logits}'} for this model, and they reach "
+                f"{rows.head.classes - 1}. Mend them, or give the model one logit for each class."
+            )
+        if logits is not None and logits > rows.head.classes:
+            rows.head = widened(rows.head, logits)
+            self._adopt_kind(rows.head)
 
     def _filter_training(self, loaders: Any) -> Any:
         self._head()
@@ -125,6 +145,7 @@ class Fit:
         with kept_random_state():
             rows = self._rows or kind(calibrator.options, self.trainer, calibrator.blank(), calibrator.split)
             filtered = rows.for_training(loaders)
+        self._adopt_kind(rows.head)
         rows.recall_calibration(self._earlier_rows)
         self._rows = rows
         self._check_validation(self._validation)

@@ -68,6 +68,7 @@ def check_route(trainer: Trainer, options: Options, head: Head[Any]) -> None:
     if origin is None or not can_calibrate(trainer):
         return
     route = TrainerRoute.of(trainer)
+    route.unlabelled = origin.unlabelled
     if absent := [hook for hook in origin.hooks if hook.partition(".")[2] not in route.hooks]:
         doubt(
             f"The threshold was calibrated after {' and '.join(absent)}, which this run lacks. Pass that "

@@ -32,9 +32,9 @@ def reconcile(saved: Head[Any], changes: dict[str, Any], built: Mapping[str, Any
     `built` are the settings of the module's own head before loading, if it has one.
     """
     wanted = saved.blank(**changes)
-    if list(wanted.bounds) != list(saved.bounds):
+    if wanted.protected != saved.protected:
         raise UnsafeSetupError(
-            f"The checkpoint protects class {list(saved.bounds)}, and NPCallback asks for {list(wanted.bounds)}. "
+            f"The checkpoint protects class {saved.protected}, and NPCallback asks for {wanted.protected}. "
             "Protecting another class needs other held-out rows: train from the start."
         )
     for name, value in wanted.settings.items():

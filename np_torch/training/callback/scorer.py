@@ -42,6 +42,13 @@ class Scorer:
         with kept_random_state():
             self._batch = next(iter(rows.trial_loader()))
 
+    def output_width(self) -> int | None:
+        """Return how many scores the model gives a row, if it can score yet."""
+        try:
+            return self._score([self._batch]).scores[0].numel()
+        except Exception:  # `check` says what is wrong
+            return None
+
     def check(self, head: Head[Any], *, trained: bool) -> None:
         """Raise or warn where the route fails, or is not the one that the module's steps take."""
         if not trained:
@@ -110,7 +117,14 @@ class Scorer:
         check_one_score_each(scored.scores, len(labels))
         scores, places = head.shape_scores(scored.scores), torch.from_numpy(picks)
         picked = scores[places[0]] if len(places) == 1 else scores.gather(0, places.T).contiguous()
-        return Evidence(picked, torch.from_numpy(labels[picks[0]]), self.route.precision, self.rows.grouped, self._coin)
+        evidence = Evidence(
+            picked, torch.from_numpy(labels[picks[0]]), self.route.precision, self.rows.grouped, self._coin
+        )
+        if (subgroups := self.rows.subgroups) is None:
+            return evidence
+        return replace(
+            evidence, subgroups=torch.from_numpy(subgroups.codes[picks[0]]), subgroup_values=subgroups.values
+        )
 
     def _origin(self, head: Head[Any], weights: str, scored: Scored) -> Origin:
         module, route, rows = self.module, self.route, self.rows
@@ -122,6 +136,7 @@ class Scorer:
             device=module.device.type,
             score_fn=rows.options.name_score_fn(route.score_fn),
             hooks=tuple(sorted(scored.hooks)),
+            unlabelled=route.unlabelled,
             layout=layout,
             witness=witness if np.allclose(witness, again or witness, 1e-4, 0) else (),  # none for a random model
             columns=raw.shape[1],

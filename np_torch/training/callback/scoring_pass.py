@@ -32,13 +32,10 @@ class TrainerRoute(Route):
         owners = {name: own_hooks(internals.hook_owner(trainer, name)) for name in HOOKS}
         hooks = {name: found[name] for name, found in owners.items() if name in found}
         plugin = trainer.precision_plugin
-        return cls(
-            None if options is None else options.resolve_score_fn(trainer),
-            hooks,
-            str(trainer.precision),
-            plugin,
-            trainer.strategy.root_device,
-        )
+        route = cls(None, hooks, str(trainer.precision), plugin=plugin, device=trainer.strategy.root_device)
+        if options is not None:
+            route.score_fn, route.unlabelled = options.resolve_score_fn(trainer), options.task == "anomaly"
+        return route
 
     def context(self, model: nn.Module) -> AbstractContextManager[Any]:
         # The plugin's own covers only the training device, and a custom one may do more than ours.

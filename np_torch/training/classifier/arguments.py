@@ -6,8 +6,10 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import LearningRateFinder
 
 from np_torch.errors import UnsafeSetupError
+from np_torch.modules.base import Head
 from np_torch.modules.head import NPHead
 from np_torch.modules.multiclass import NPMulticlassHead
+from np_torch.training.tasks import opening_head, widened
 
 COMBINATIONS = ("vote", "mean")
 
@@ -22,22 +24,29 @@ def make_head(
     alphas: Any,
     priority: Any,
     error: str,
-) -> NPHead | NPMulticlassHead:
+    task: str | None,
+    classes: int | None,
+) -> Head[Any]:
     """Build the head, refusing any argument that it would ignore."""
     if combine not in COMBINATIONS:
         raise ValueError(f"combine must be one of {COMBINATIONS}; got {combine!r}.")
     voters = members if combine == "vote" else 1
-    if alphas is None:
-        if priority is not None or error != "lower_priority":
-            raise ValueError("priority and error are for several classes: give alphas too, or leave them out.")
-        return NPHead(alpha, delta, protected_class=protected_class, members=voters, randomize=randomize)
-    if (alpha, protected_class, randomize) != (0.05, 0, False):
+    if task not in (None, "multilabel"):
+        raise ValueError(f'task must be None or "multilabel"; got {task!r}. Anomalies need a module of your own.')
+    if (alphas is None or task) and (priority is not None or error != "lower_priority"):
+        raise ValueError("priority and error are for several classes: give alphas too, or leave them out.")
+    if alphas is None or task:
+        head = opening_head(task, alpha if alphas is None else alphas, delta, protected_class, randomize)
+        head = head if classes in (None, 2) and not task else widened(head, classes or head.columns)
+    elif (alpha, protected_class, randomize) != (0.05, 0, False):
         raise ValueError(
             "alpha, protected_class and randomize are for two classes. With alphas, leave them out and use priority."
         )
-    if voters > 1:
-        raise ValueError(f'With alphas, {members} members cannot vote. Use combine="mean".')
-    return NPMulticlassHead(alphas, delta, priority=priority, error=error)
+    else:
+        head = NPMulticlassHead(alphas, delta, priority=priority, error=error, classes=classes)
+    if voters > 1 and not isinstance(head, NPHead):
+        raise ValueError(f'With several classes or labels, {members} members cannot vote. Use combine="mean".')
+    return head.blank(members=voters) if voters > 1 else head
 
 
 def check_members_stay_apart(trainer: Trainer) -> None:

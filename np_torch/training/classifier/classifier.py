@@ -13,11 +13,13 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from np_torch.metrics.stateful import NPPower
+from np_torch.modules.base import STATE_KEY, Head
 from np_torch.modules.files import load_checkpoint
 from np_torch.modules.head import NPHead
 from np_torch.modules.members import Members, fresh_networks
 from np_torch.modules.multiclass import NPMulticlassHead
-from np_torch.modules.scores import member_scores
+from np_torch.modules.multilabel import NPMultilabelHead
+from np_torch.modules.scores import as_scores, member_scores, widen
 from np_torch.scoring.certified import certified_scores, route_for
 from np_torch.statistics.checks import check_count, check_non_negative, check_share
 from np_torch.training.callback.callback import NPCallback
@@ -39,16 +41,18 @@ class NPClassifier(LightningModule):
     `network` and `head` are plain modules: `nn.Sequential(model.network, model.head)` runs without Lightning.
 
     Args:
-        network: A module that gives logits of shape (N,), (N, 1), (N, 2) or, with alphas, (N, classes). Or a function
-            that builds one. Several members are newly initialised copies of it.
+        network: A module that gives logits of shape (N,), (N, 1), (N, 2), or one for each of more classes or
+            labels. Or a function that builds one. Several members are newly initialised copies of it.
         alpha: The most that the protected class's error may be.
         delta: The chance that this bound fails.
-        protected_class: The label, 0 or 1, whose error is bounded.
+        protected_class: The class whose error is bounded, among two or many.
+        task: "multilabel" for `(N, L)` labels, in which NaN is unknown.
         members: How many networks to train.
         combine: "vote" gives each member its own split and threshold, as in the paper. "mean" averages the members'
             scores and sets one threshold, which is proved.
         randomize: Spend all of delta, by tossing a coin between two ranks.
-        alphas: For more than two classes, one bound for each class but the last, in place of alpha.
+        alphas: In place of alpha, one bound for each label, or for each class but the last.
+        classes: With alphas, the number of classes where more than the last have no bound.
         priority: With alphas, the labels from the most to the least protected.
         error: With alphas, the error to bound: "lower_priority" or "any".
         lr: AdamW's first learning rate. It falls to zero along a cosine over the Trainer's steps.
@@ -57,6 +61,7 @@ class NPClassifier(LightningModule):
     """
 
     inputs_fitted: Tensor
+    head_is_open = False  # whether the labels may choose its kind and width
     logs_test_errors = True  # from its own step, so NPCallback adds only their intervals
 
     def __init__(
@@ -72,13 +77,18 @@ class NPClassifier(LightningModule):
         alphas: list[float] | None = None,
         priority: list[int] | None = None,
         error: str = "lower_priority",
+        task: str | None = None,
+        classes: int | None = None,
         lr: float = 3e-3,
         weight_decay: float = 0.1,
         label_smoothing: float = 0.0,
     ) -> None:
         super().__init__()
         members = check_count("members", members, 1)
-        head = make_head(alpha, delta, protected_class, members, combine, randomize, alphas, priority, error)
+        head = make_head(
+            alpha, delta, protected_class, members, combine, randomize, alphas, priority, error, task, classes
+        )
+        self.head_is_open = alphas is None or task is not None
         self.lr = check_non_negative("lr", lr)
         self.weight_decay = check_non_negative("weight_decay", weight_decay)
         self.label_smoothing = check_share("label_smoothing", label_smoothing)
@@ -86,7 +96,7 @@ class NPClassifier(LightningModule):
 
         networks = fresh_networks(network, members)
         self.network = networks[0] if members == 1 else Members(networks, average=not self.trains_members_apart)
-        self.head: NPHead | NPMulticlassHead = head
+        self.head: Head[Any] = head
         # A float, since weight averaging averages buffers.
         self.register_buffer("inputs_fitted", torch.zeros(()))
         self.val_power: NPPower | None = None
@@ -97,7 +107,7 @@ class NPClassifier(LightningModule):
         # A dict of checked values loads with weights_only, and keeps LightningCLI's instantiator out of checkpoints.
         training = {name: getattr(self, name) for name in ("lr", "weight_decay", "label_smoothing")}
         self.save_hyperparameters(
-            storage.head_arguments(head) | {"members": members, "combine": str(combine)} | training
+            storage.head_arguments(head, self.head_is_open) | {"members": members, "combine": str(combine)} | training
         )
 
     @property
@@ -106,18 +116,19 @@ class NPClassifier(LightningModule):
         return list(self.network.networks) if isinstance(self.network, Members) else [self.network]
 
     def forward(self, x: Any) -> Tensor:
-        """Return scores: `(N,)`, or `(N, members)` for a vote, or `(N, classes)` logits with `alphas`."""
+        """Return scores: `(N,)`, or `(N, members)` for a vote, or a logit for each of more classes or labels."""
+        if not isinstance(self.head, NPHead):
+            return widen(as_scores(self.network(x)))
         scores = self.head.shape_scores(self.network(x))
         return scores[..., 0] if scores.shape[1] == 1 else scores
 
-    def predict(self, x: Any) -> Tensor:
+    def predict(self, x: Any, subgroups: Any = None) -> Tensor:
         """Return int64 labels of inputs as `forward` takes them, or of a batch. They are scored as by `NPPredictor`."""
         route = route_for(self, self.head, None, hooks=False)
-        labels: Tensor = self.head(certified_scores(self, self.head, route, x, strict=False, arguments={}))
-        return labels
+        return self.head.decide(certified_scores(self, self.head, route, x, strict=False, arguments={}), subgroups)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        inputs, labels = zip(*map(split_batch, member_batches(batch, len(self.networks))), strict=True)
+        inputs, labels = zip(*map(self._split, member_batches(batch, len(self.networks))), strict=True)
         outputs = self.network.each(inputs) if isinstance(self.network, Members) else [self.network(inputs[0])]
         # Summed over members, so that each gets the gradient that it would get alone.
         if isinstance(outputs, Tensor):
@@ -125,7 +136,7 @@ class NPClassifier(LightningModule):
         return torch.stack([self._loss(*pair) for pair in zip(outputs, labels, strict=True)]).sum()
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> dict[str, Tensor]:
-        inputs, labels = split_batch(batch)
+        inputs, labels = self._split(batch)
         scores = self(inputs)
         columns = scores.unbind(dim=1) if self.trains_members_apart else [scores]
         loss = torch.stack([self._loss(column, labels) for column in columns]).mean()
@@ -157,6 +168,8 @@ class NPClassifier(LightningModule):
             return
         labels = outputs["labels"]
         self.log("test_loss", outputs["loss"], batch_size=len(labels), sync_dist=True)
+        if labels.ndim == 2:  # NPCallback reports each label's errors
+            return
         of_class = labels[:, None] == torch.arange(self.head.classes, device=labels.device)
         wrong = of_class & (self.head(outputs["scores"]) != labels)[:, None]
         counts = torch.stack([wrong.sum(dim=0), of_class.sum(dim=0)])
@@ -190,6 +203,8 @@ class NPClassifier(LightningModule):
             check_members_stay_apart(self.trainer)
 
     def on_fit_start(self) -> None:
+        if self.head_is_open and (callback := self._np_callback()):
+            callback.training_loaders()  # so that the labels have chosen the head before any step
         self._fit_inputs()
         self._inputs_await_training = True
 
@@ -232,7 +247,11 @@ class NPClassifier(LightningModule):
             self.clip_gradients(optimizer, gradient_clip_val, gradient_clip_algorithm)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["hyper_parameters"] = {**self.hparams, **storage.head_arguments(self.head), "lr": self.lr}
+        checkpoint["hyper_parameters"] = {
+            **self.hparams,
+            **storage.head_arguments(self.head, self.head_is_open),
+            "lr": self.lr,
+        }
         storage.save_network_design(checkpoint, self.networks)
 
     @classmethod
@@ -262,11 +281,23 @@ class NPClassifier(LightningModule):
 
     def _loss(self, outputs: Tensor, labels: Tensor) -> Tensor:
         if isinstance(self.head, NPMulticlassHead):
-            logits = self.head.shape_scores(outputs)
-            return functional.cross_entropy(logits, labels.long(), label_smoothing=self.label_smoothing)
-        scores = member_scores(outputs)[:, 0]
+            return functional.cross_entropy(
+                widen(as_scores(outputs)), labels.long(), label_smoothing=self.label_smoothing
+            )
+        scores = member_scores(outputs)[:, 0] if isinstance(self.head, NPHead) else widen(as_scores(outputs))
         targets = labels.to(scores.dtype) * (1 - self.label_smoothing) + self.label_smoothing / 2
-        return functional.binary_cross_entropy_with_logits(scores, targets)
+        if isinstance(self.head, NPHead):
+            return functional.binary_cross_entropy_with_logits(scores, targets)
+        known = (~targets.isnan()).to(scores.dtype)
+        return functional.binary_cross_entropy_with_logits(scores, targets.nan_to_num(), known)
+
+    def _split(self, batch: Any) -> tuple[Any, Tensor]:
+        return split_batch(batch, several=isinstance(self.head, NPMultilabelHead))
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
+        if self.head_is_open and (key := f"{prefix}head.{STATE_KEY}") in state_dict:
+            self.head, state_dict[key] = storage.agree_on_kind(self.head, state_dict[key])
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def _np_callback(self) -> NPCallback | None:
         callbacks = self.trainer.callbacks  # type: ignore[attr-defined]

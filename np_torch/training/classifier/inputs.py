@@ -22,17 +22,20 @@ def member_batches(batch: Any, members: int) -> Sequence[Any]:
     return batch if apart else [batch] * members
 
 
-def split_batch(batch: Any) -> tuple[Any, Tensor]:
-    """Return a batch's inputs and its `(N,)` labels."""
+def split_batch(batch: Any, several: bool = False) -> tuple[Any, Tensor]:
+    """Return a batch's inputs and its `(N,)` labels, or `(N, L)` where each row has `several`."""
     if not (isinstance(batch, SEQUENCES) and len(batch) >= 2 and isinstance(batch[1], Tensor)):
         raise TypeError(
             f"NPClassifier needs batches of (inputs, labels); got a {type(batch).__name__} without labels in second "
             "place. Change the dataset, or use NPCallback with a LightningModule of your own."
         )
     inputs, labels = batch[:2]
+    if several:
+        return inputs, labels
     if labels.ndim == 0 or labels.shape[1:] not in ((), (1,)):
         raise ValueError(
-            f"Labels must have shape (N,) or (N, 1); got {tuple(labels.shape)}. For one-hot labels, take the argmax."
+            f"Labels must have shape (N,) or (N, 1); got {tuple(labels.shape)}. For one-hot labels, take the argmax. "
+            'For several labels of each row, pass task="multilabel".'
         )
     return inputs, labels.reshape(-1)
 
@@ -47,7 +50,7 @@ def sample_inputs(module: LightningModule, loader: Iterable[Any]) -> Tensor:
     rounds_codes = route.precision in ("16-true", "bf16-true")
     for batch in loader:
         with validating_unlogged(module):
-            inputs, _ = split_batch(batch if rounds_codes else route.prepare(batch, module.device))
+            inputs, _ = split_batch(batch if rounds_codes else route.prepare(batch, module.device), several=True)
         parts.append(inputs[-seen % stride :: stride].to("cpu", copy=True))
         seen += len(inputs)
         if seen >= stride * SAMPLE_ROWS:

@@ -4,22 +4,46 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from np_torch.errors import CheckpointError
 from np_torch.modules.base import Head
-from np_torch.modules.storage import FORMAT, check_format, find_record
+from np_torch.modules.head import NPHead
+from np_torch.modules.kinds import KINDS
+from np_torch.modules.multilabel import NPMultilabelHead
+from np_torch.modules.storage import FORMAT, check_format, decode_state, find_record
 from np_torch.modules.tabular import TabularNetwork
 from np_torch.training.rows.split import StoredSplit, remember
 
 DESIGN_KEY = "np_torch_network"
-HEAD_ARGUMENTS = ("alpha", "delta", "protected_class", "randomize", "alphas", "priority", "error")
+HEAD_ARGUMENTS = ("alpha", "delta", "protected_class", "randomize", "alphas", "priority", "error", "classes")
 
 
-def head_arguments(head: Head[Any]) -> dict[str, Any]:
-    """Return the arguments of `NPClassifier` that would build this head, as values that YAML takes."""
+def head_arguments(head: Head[Any], is_open: bool = False) -> dict[str, Any]:
+    """Return the arguments of `NPClassifier` that would build this head, as values that YAML takes.
+
+    One that `is_open` is named as the user named it, and takes its kind and width from the stored state.
+    """
+    if isinstance(head, NPMultilabelHead):
+        return {
+            "task": "multilabel",
+            "alphas": list(head.alphas),
+            "delta": head.delta,
+            "protected_class": head.protected_class,
+        }
+    if is_open and not isinstance(head, NPHead):
+        return {"alpha": head.task[0].alpha, "delta": head.delta, "protected_class": head.protected[0]}
     settings = {name: value for name, value in head.settings.items() if name in HEAD_ARGUMENTS}
     return {name: list(value) if isinstance(value, tuple) else value for name, value in settings.items()}
+
+
+def agree_on_kind(head: Head[Any], state: Tensor) -> tuple[Head[Any], Tensor]:
+    """Return an open head and a state to load into it. The wider of the two has seen the labels, and decides."""
+    stored = decode_state(state)
+    blank = KINDS[stored["kind"]](**stored["settings"])
+    if (type(blank), blank.columns) == (type(head), head.columns) or max(blank.members, head.members) > 1:
+        return head, state
+    return (blank, state) if stored["certificate"] or blank.columns > head.columns else (head, head.blank().encode())
 
 
 def save_network_design(checkpoint: dict[str, Any], networks: Sequence[nn.Module]) -> None:
@@ -45,6 +69,8 @@ def restore_calibration(
 ) -> None:
     """Restore the split and the held-out scores, and apply the `arguments` that the head's saved state overrode."""
     changes = {key: value for key, value in arguments.items() if key in HEAD_ARGUMENTS and value is not None}
+    if getattr(model, "head_is_open", False):
+        changes = head.changes(**changes)
     if foreign := sorted(changes.keys() - head.settings.keys()):
         raise ValueError(f"{name} holds an {head.kind}, which takes {list(head_arguments(head))}; got {foreign}.")
     record = find_record(checkpoint, name)

@@ -9,10 +9,12 @@ from lightning.pytorch import Trainer
 
 from np_torch.errors import UnsafeSetupError
 from np_torch.modules.base import Head
-from np_torch.scoring.batches import LabelReader
+from np_torch.modules.head import NPHead
+from np_torch.scoring.batches import LabelReader, all_normal
 from np_torch.scoring.copies import MOST_ROWS, describe_copies
 from np_torch.scoring.digest import digest
-from np_torch.statistics.ranks import min_sample_size, too_few_rows
+from np_torch.statistics.bounds import Subgroups, by_subgroup, require_rows
+from np_torch.statistics.checks import LabelSpace
 from np_torch.statistics.split import Rows
 from np_torch.training.internals import flatten_loaders
 from np_torch.training.options import Options
@@ -21,28 +23,41 @@ from np_torch.training.rows.probing import read_row_keys
 from np_torch.training.rows.row_identity import RowIdentity, is_dense, sources
 from np_torch.training.rows.samplers import is_map_style, sampled_rows
 from np_torch.training.rows.split import StoredSplit
+from np_torch.training.tasks import fitted_to_labels, has_open_head, open_label_space
 
 # Of another loader's rows, this many are compared with the held-out ones where reading them may be slow.
 COMPARED_ROWS = 256
 
 
 class CalibrationRows(ABC):
-    """Stands between the user's train loaders and the Trainer. `known` is the split of the weights' earlier fit."""
+    """Stands between the user's train loaders and the Trainer. `known` is the split of the weights' earlier fit.
+
+    Where the module leaves the kind of head open, `head` is fitted to the labels once they are read.
+    """
 
     loader: Iterable[Any]
     """Gives the rows to score."""
     split: StoredSplit
     grouped = False
+    shows_one_class = False
+    """Whether the labels say nothing of how many classes there are."""
+    subgroups: Subgroups | None = None
+    """Those of the rows in `loader`."""
 
     def __init__(self, options: Options, trainer: Trainer, head: Head[Any], known: StoredSplit | None) -> None:
+        self.is_open = has_open_head(trainer.lightning_module) and options.task != "anomaly"
         self.options, self.trainer, self.head, self._known = options, trainer, head, known
         self.progress = trainer.is_global_zero and trainer.progress_bar_callback is not None
         self._identity = RowIdentity()
         self._reserved: Rows = np.empty(0, dtype=np.int64)
         self._first_batch: str | None = None
-        self.label_key = options.resolve_label_key(trainer)
+        self.label_key = all_normal if options.task == "anomaly" else options.resolve_label_key(trainer)
         self._keys: set[str] = set()  # of the held-out rows, while they are all different
         self._copies: dict[str, str] = {}
+
+    @property
+    def space(self) -> LabelSpace:
+        return open_label_space(self.head) if self.is_open else self.head.label_space
 
     @property
     def doubts(self) -> list[str]:
@@ -142,8 +157,23 @@ class CalibrationRows(ABC):
         """Take `loader`, which gives its rows in a fixed order."""
         self.loader, self._first_batch = loader, digest(next(iter(loader)))
 
-    def _check_enough(self, labels: Rows, where: str) -> None:
-        for label, alpha in self.head.bounds.items():
-            count = int((labels == label).sum())
-            if count < min_sample_size(alpha, self.head.delta):
-                raise too_few_rows(count, alpha, self.head.delta, f"rows of class {label} {where}")
+    def _take_task(self, labels: Rows, subgroups: Any, size: int) -> Subgroups | None:
+        """Fit the head to the labels, refuse what it cannot do, and return the subgroups of `size` rows."""
+        if self.is_open:
+            self.head = fitted_to_labels(self.head, labels)
+        is_binary = isinstance(self.head, NPHead)
+        if self.options.band_holdout and not is_binary:
+            raise ValueError(f"band_holdout is for two classes; leave it out with an {self.head.kind}.")
+        if subgroups is None:
+            return None
+        if not is_binary or self.head.members > 1:
+            raise UnsafeSetupError(
+                "subgroups works with two classes or anomalies, and with one score for each row. "
+                'Leave it out or, for several members, use combine="mean".'
+            )
+        return Subgroups.of(subgroups, size)
+
+    def _check_enough(self, labels: Rows, where: str, subgroups: Subgroups | None = None) -> None:
+        bounds = by_subgroup(self.head.task, subgroups)
+        counts = {bound: int(bound.rows(labels, subgroups).sum()) if len(labels) else 0 for bound in bounds}
+        require_rows(counts, self.head.delta, f"rows of {{}} {where}")

@@ -13,6 +13,7 @@ from np_torch.scoring.batches import LabelReader
 from np_torch.scoring.collect import check_draws_each_row_once, sampler_of
 from np_torch.scoring.copies import StreamRows, refuse_whole_repeats
 from np_torch.scoring.digest import digest
+from np_torch.statistics.bounds import Subgroups
 from np_torch.statistics.split import Rows
 from np_torch.training.options import Options
 from np_torch.training.rows.base import CalibrationRows
@@ -28,6 +29,7 @@ class GivenRows(CalibrationRows):
 
     def __init__(self, options: Options, trainer: Trainer, head: Head[Any], known: StoredSplit | None) -> None:
         super().__init__(options, trainer, head, known)
+        self._places: tuple[int, Any] | None = None  # the data set's size, and the positions that are read
         fingerprint = self._take(options.resolve("calibration_loader", trainer))
         if known is not None and not known.holdout.numel() and known.fingerprint != fingerprint:
             raise UnsafeSetupError(
@@ -37,16 +39,18 @@ class GivenRows(CalibrationRows):
         nothing = torch.empty(1, 0, dtype=torch.int64, device="cpu")
         self.split = StoredSplit(fingerprint, nothing, nothing[0])
         stream = StreamRows()
-        labels = read_labels(stream.tap(self.loader), self.label_key, self.progress).labels(head.classes)
+        labels = read_labels(stream.tap(self.loader), self.label_key, self.progress).labels(self.space)
+        self.subgroups = self._subgroups_of(labels)
+        self.shows_one_class = labels.ndim == 1 and len(np.unique(labels)) == 1 and self.subgroups is None
         is_stream = self._first_batch is None
         keys = stream.keys if is_stream else read_row_keys(self.loader, np.arange(len(self.loader.dataset)))  # type: ignore
         if len(keys) == len(labels):
             refuse_whole_repeats(keys, "calibration_loader")
         self._note_copies(keys, "rows of calibration_loader", "Give it one row of each case.")
         self._keys = set() if is_stream else self._keys  # a batch's rows have other keys than a data set's
-        self._count = int(np.isin(labels, list(head.bounds)).sum())
-        self._check_enough(labels, "in calibration_loader")
-        if options.band_holdout and np.isin(labels, list(head.bounds)).all():
+        self._count = int(self._is_protected(labels).sum())
+        self._check_enough(labels, "in calibration_loader", self.subgroups)
+        if options.band_holdout and self._is_protected(labels).all():
             raise ValueError("band_holdout needs rows of the other class, and calibration_loader has none.")
         self._train_loaders: Any = None
 
@@ -71,8 +75,21 @@ class GivenRows(CalibrationRows):
         return self.loader
 
     def pick(self, reader: LabelReader) -> tuple[Rows, Rows]:
-        labels = reader.labels(self.head.classes)  # a stream may come in another order each time
-        return labels, np.flatnonzero(np.isin(labels, list(self.head.bounds)) | bool(self.options.band_holdout))[None]
+        labels = reader.labels(self.space)  # a stream may come in another order each time
+        return labels, np.flatnonzero(self._is_protected(labels) | bool(self.options.band_holdout))[None]
+
+    def _is_protected(self, labels: Rows) -> Any:
+        return np.any([bound.rows(labels) for bound in self.head.task], axis=0)
+
+    def _subgroups_of(self, labels: Rows) -> Subgroups | None:
+        given = self.options.resolve("subgroups", self.trainer)
+        if given is not None and not self.can_be_shared:
+            raise UnsafeSetupError(
+                "subgroups needs rows in a fixed order: give calibration_loader a map-style data set."
+            )
+        size, rows = self._places or (len(labels), slice(None))
+        found = self._take_task(labels, given, size)
+        return None if found is None else found[rows].present()
 
     def _take(self, loader: Any) -> str:
         """Check and adopt the user's loader. Return a fingerprint of its rows, which is empty for a stream."""
@@ -93,6 +110,7 @@ class GivenRows(CalibrationRows):
         rows = np.unique(rows)
         self._reserved, first = np.unique(self._identity.of(loader.dataset, rows), return_index=True)
         rows = np.sort(rows[first])
+        self._places = len(loader.dataset), rows
         sample = probe(loader, rows, self.label_key)
         if sample.is_random:
             raise UnsafeSetupError(

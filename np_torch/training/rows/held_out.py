@@ -10,12 +10,12 @@ from lightning.pytorch import Trainer
 from numpy.typing import NDArray
 from torch.utils.data import DataLoader
 
-from np_torch.errors import UnsafeSetupError
+from np_torch.errors import TooFewRowsError, UnsafeSetupError
 from np_torch.modules.base import Head
 from np_torch.scoring.batches import LabelReader
 from np_torch.scoring.digest import digest
 from np_torch.scoring.weights import compare_weights
-from np_torch.statistics.checks import check_labels, to_numpy
+from np_torch.statistics.checks import UNKNOWN, to_numpy
 from np_torch.statistics.split import Rows, draw_splits, group_codes
 from np_torch.training.internals import flatten_loaders, replace_loaders
 from np_torch.training.options import Options
@@ -41,13 +41,17 @@ class HeldOutRows(CalibrationRows):
         self._content: str | None = None
 
     def describe(self) -> str:
-        counts = np.bincount(self._labels[self._picks[0]])
-        available = np.bincount(self._row_labels)
-        held = " and ".join(
-            f"{count:,} of the {available[label]:,} rows of class {label}"
-            for label, count in enumerate(counts)
-            if count
-        )
+        labels = self._labels[self._picks[0]]
+        if labels.ndim == 2:
+            held = f"{len(labels):,} of the {len(self._rows):,} rows, for {labels.shape[1]} labels"
+        else:
+            counts, available = np.bincount(labels), np.bincount(self._row_labels)
+            held = " and ".join(
+                f"{counts[label]:,} of the {available[label]:,} rows of class {label}"
+                for label in np.flatnonzero(counts)
+            )
+        if self.subgroups is not None:
+            held += f", in {len(self.subgroups.values):,} subgroups"
         whole = f", with their groups ({int(self._excluded[0].sum()):,} rows in all)" if self.grouped else ""
         return f"NPCallback holds out {held}{whole}{' for each member' if self.splits > 1 else ''}."
 
@@ -86,9 +90,10 @@ class HeldOutRows(CalibrationRows):
         return self.training_readers()[0]
 
     def pick(self, reader: LabelReader) -> tuple[Rows, Rows]:
-        if not labels_agree(reader, self._labels, self.head.classes):
+        if not labels_agree(reader, self._labels, self.space):
             raise _labels_differ()
-        return self._labels, self._picks
+        by_label = self.split.by_label  # rows held out for another label are a biased sample of this one's
+        return self._labels if by_label is None else np.where(by_label.numpy(), self._labels, UNKNOWN), self._picks
 
     def _inspect(self, loader: DataLoader[Any], drawn: Rows) -> None:
         dataset: Any = loader.dataset
@@ -114,7 +119,7 @@ class HeldOutRows(CalibrationRows):
             raise _data_changed("The reloaded train loader has other rows, or another order, than the first")
         has_own_view = view is not loader
         # Where a batch's order says nothing of its rows, each row becomes a batch.
-        self._alone = reorders_rows(view, rows, sample, self.head.classes)
+        self._alone = reorders_rows(view, rows, sample, self.space)
         if self._alone:
             view = reading_loader(view, everything, batch_size=1)
             sample = probe(view, rows, self.label_key, alone=True)
@@ -153,24 +158,26 @@ class HeldOutRows(CalibrationRows):
                 sample = probe(loader, self._rows, self.label_key, dataset=training.dataset, alone=self._alone)
                 if sample.labels.found_any:
                     expected = self._row_labels[sample.places]
-                    verdicts.append(labels_agree(sample.labels, expected, self.head.classes, crops=True))
+                    verdicts.append(labels_agree(sample.labels, expected, self.space, crops=True))
             if any(verdicts):
                 return
         if verdicts:
             raise UnsafeSetupError("eval_dataset must hold the training rows in their order, but its labels differ.")
 
     def _find_labels(self, sample: Probe) -> Rows:
-        classes, given = self.head.classes, self._per_row("labels")
-        labels = exposed_labels(self._view.dataset, self._rows, classes) if given is None else None
+        if self.options.task == "anomaly":
+            return np.zeros(len(self._rows), dtype=np.int64)
+        space, given = self.space, self._per_row("labels")
+        labels = exposed_labels(self._view.dataset, self._rows, space) if given is None else None
         if given is not None:
-            labels = check_labels(given[self._rows], classes)
-        if labels is not None and labels_agree(sample.labels, labels[sample.places], classes):
+            labels = space.check(given[self._rows])
+        if labels is not None and labels_agree(sample.labels, labels[sample.places], space):
             return labels
         if given is not None:
             raise _labels_differ()
-        sample.labels.choices(classes)  # fail before a long pass
+        sample.labels.choices(space)  # fail before a long pass
         reader = read_labels(reading_loader(self._view, self._rows), self.label_key, self.progress)
-        labels = reader.labels(classes)
+        labels = reader.labels(space)
         if len(labels) != len(self._rows):
             raise UnsafeSetupError(
                 f"The train loader gave {len(labels)} labels for {len(self._rows)} rows, and NPCallback needs one "
@@ -195,9 +202,14 @@ class HeldOutRows(CalibrationRows):
         groups = self._per_row("groups")
         codes = None if groups is None else group_codes(groups, len(ids))
         self.grouped = codes is not None
-        fingerprint = digest([stored, self._row_labels, codes, list(self.head.bounds), self.splits])
+        found = self._take_task(self._row_labels, self.options.resolve("subgroups", self.trainer), len(ids))
+        self._row_subgroups = subgroups = None if found is None else found[self._rows].present()
+        parts = [] if subgroups is None else [subgroups.codes]
+        fingerprint = digest([stored, self._row_labels, codes, self.head.protected, self.splits, *parts])
         if self._known is not None and not self._known.fits(fingerprint, content):
-            raise _data_changed("The rows, labels, groups or protected class differ from those of the earlier fit")
+            raise _data_changed(
+                "The rows, labels, groups, subgroups or protected class differ from those of the earlier fit"
+            )
         self.split = self._inherit(fingerprint, content, codes)
 
         holdout, band = self.split.holdout.numpy(), self.split.band.numpy()
@@ -205,16 +217,22 @@ class HeldOutRows(CalibrationRows):
             raise UnsafeSetupError("The earlier fit trained on the rows that band_holdout needs. Train from the start.")
         held = np.hstack([holdout, np.tile(band, (len(holdout), 1))])
         self._scored = np.unique(held)
-        self._labels = self._row_labels[np.searchsorted(self._rows, self._scored)]
-        picks = np.searchsorted(self._scored, held)
-        # Members hold out equally many rows of each class, so in this order they share one list of labels.
-        self._picks = np.take_along_axis(picks, np.argsort(self._labels[picks], axis=1, kind="stable"), axis=1)
-        self._check_enough(self._labels[self._picks[0]], "held out, and the earlier fit's split must be kept")
+        places = np.searchsorted(self._rows, self._scored)
+        self._labels, self.subgroups = self._row_labels[places], None if subgroups is None else subgroups[places]
+        self._picks = np.searchsorted(self._scored, held)
+        if self._labels.ndim == 1:
+            # Members hold out equally many rows of each class, so in this order they share one list of labels.
+            order = np.argsort(self._labels[self._picks], axis=1, kind="stable")
+            self._picks = np.take_along_axis(self._picks, order, axis=1)
         keys = [ids] if codes is None else [ids, codes]
         self._excluded = np.array([np.any([np.isin(key, key[rows]) for key in keys], axis=0) for rows in held])
 
         # A wrong label among the held-out rows should show now, not at the first checkpoint.
-        self.pick(read_labels(reading_loader(self._view, self._scored), self.label_key, self.progress))
+        labels, (picks, *_) = self.pick(
+            read_labels(reading_loader(self._view, self._scored), self.label_key, self.progress)
+        )
+        own = None if self.subgroups is None else self.subgroups[picks]
+        self._check_enough(labels[picks], "held out, and the earlier fit's split must be kept", own)
         if not self.grouped:  # groups say which rows belong together, and so that the others are independent
             remedy = "Oversample with a WeightedRandomSampler instead, or pass groups= with one value for each case."
             self._note_copies(read_row_keys(self._view, self._scored), "held-out rows", remedy)
@@ -240,19 +258,30 @@ class HeldOutRows(CalibrationRows):
         return split
 
     def _draw(self, fingerprint: str, content: str, codes: Rows | None) -> StoredSplit:
-        splits = draw_splits(
-            self._row_labels,
-            self.head.bounds,
-            self.head.delta,
-            holdout=self.options.holdout,
-            members=self.splits,
-            seed=self.options.seed,
-            groups=None if codes is None else codes[self._rows],
-            band_holdout=self.options.band_holdout,
-        )
-        holdout = self._rows[np.stack([split.holdout for split in splits])]
+        try:
+            splits = draw_splits(
+                self._row_labels,
+                self.head.task,
+                self.head.delta,
+                holdout=self.options.holdout,
+                members=self.splits,
+                seed=self.options.seed,
+                groups=None if codes is None else codes[self._rows],
+                band_holdout=self.options.band_holdout,
+                subgroups=self._row_subgroups,
+            )
+        except TooFewRowsError as error:
+            if not self.is_open or self.head.classes == 2 or self._row_labels.min() == 0:
+                raise
+            raise TooFewRowsError(f"{error} Labels must be 0 or 1, or number more classes from 0.") from error
+        first = splits[0]
+        by_label = np.stack([np.isin(first.holdout, rows) for rows in first.by_bound], axis=1)
         return StoredSplit(
-            fingerprint, torch.from_numpy(holdout), torch.from_numpy(self._rows[splits[0].band]), content
+            fingerprint,
+            torch.from_numpy(self._rows[np.stack([split.holdout for split in splits])]),
+            torch.from_numpy(self._rows[first.band]),
+            content,
+            by_label=torch.from_numpy(by_label) if self._row_labels.ndim == 2 else None,
         )
 
 

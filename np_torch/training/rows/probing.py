@@ -12,6 +12,7 @@ from np_torch.errors import UnsafeSetupError
 from np_torch.scoring.batches import LabelKey, LabelReader
 from np_torch.scoring.copies import MOST_ROWS, row_key
 from np_torch.scoring.digest import digest
+from np_torch.statistics.checks import LabelSpace
 from np_torch.statistics.split import Rows
 from np_torch.training.rows.loader_copies import USE_CALIBRATION_LOADER, reading_loader
 
@@ -57,13 +58,13 @@ def probe(
     return Probe(places, labels, digest(digests[:batches]), digest(stored), digests[:batches] != digests[batches:])
 
 
-def reorders_rows(loader: DataLoader[Any], rows: Rows, sample: Probe, classes: int) -> bool:
+def reorders_rows(loader: DataLoader[Any], rows: Rows, sample: Probe, space: LabelSpace) -> bool:
     """Whether the loader's `collate_fn` changes the order within a batch, as sorting by length does."""
     if loader.collate_fn is default_collate:
         return False
     try:
         singly = read_labels(reading_loader(loader, rows[sample.places], batch_size=1), sample.labels.key, False)
-        return not labels_agree(sample.labels, singly.labels(classes), classes)
+        return not labels_agree(sample.labels, singly.labels(space), space)
     except Exception:  # it cannot take one row, or the labels are bad: later checks say what is wrong
         return False
 
@@ -75,13 +76,13 @@ def read_labels(batches: Iterable[Any], label_key: LabelKey, progress: bool) -> 
     return reader
 
 
-def labels_agree(reader: LabelReader, expected: Rows, classes: int, *, crops: bool = False) -> bool:
+def labels_agree(reader: LabelReader, expected: Rows, space: LabelSpace, *, crops: bool = False) -> bool:
     """Whether the batches hold the `expected` labels, or with `crops` each several times. Unlabelled ones agree."""
 
     def agree(found: Rows) -> bool:
-        return np.array_equal(found, np.repeat(expected, len(found) // len(expected)) if crops else expected)
+        return np.array_equal(found, np.repeat(expected, len(found) // len(expected), axis=0) if crops else expected)
 
-    return not reader.found_any or any(map(agree, reader.choices(classes, flat=crops).values()))
+    return not reader.found_any or any(map(agree, reader.choices(space, flat=crops).values()))
 
 
 def read_row_keys(loader: DataLoader[Any], rows: Rows, most: int = MOST_ROWS) -> list[str]:

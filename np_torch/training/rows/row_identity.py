@@ -11,7 +11,7 @@ from torch.utils.data import ConcatDataset, TensorDataset
 
 from np_torch.scoring.batches import LABEL_KEYS
 from np_torch.scoring.digest import digest
-from np_torch.statistics.checks import check_labels, to_numpy
+from np_torch.statistics.checks import LabelSpace, to_numpy
 from np_torch.statistics.split import Rows
 from np_torch.training.rows.dataset_views import parts_of_subset
 
@@ -33,17 +33,21 @@ def sources(dataset: Any, rows: Rows) -> Iterator[tuple[Any, Rows, Rows]]:
         yield dataset, rows, np.arange(len(rows))
 
 
-def exposed_labels(dataset: Any, rows: Rows, classes: int) -> Rows | None:
+def exposed_labels(dataset: Any, rows: Rows, space: LabelSpace) -> Rows | None:
     """Return the labels of `rows` where the data set keeps valid ones in a usual place."""
-    labels = np.empty(len(rows), dtype=np.int64)
-    for source, own_rows, places in sources(dataset, rows):
-        try:
+    parts, order = [], []
+    try:
+        for source, own_rows, places in sources(dataset, rows):
             column = to_numpy(_label_column(source))
             if len(column) != len(source):
                 return None
-            labels[places] = check_labels(column[own_rows], classes)
-        except (TypeError, ValueError):
-            return None
+            parts.append(space.check(column[own_rows]))
+            order.append(places)
+        labels = np.empty((len(rows), *parts[0].shape[1:]), dtype=np.int64)
+        for places, part in zip(order, parts, strict=True):
+            labels[places] = part
+    except (TypeError, ValueError):
+        return None
     return labels
 
 

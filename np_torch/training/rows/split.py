@@ -25,11 +25,14 @@ class StoredSplit:
     """A digest of the rows alone, whichever class is protected. Format 1 has none."""
     doubts: tuple[str, ...] = ()
     """Why the weights may have seen the held-out rows before this split was drawn."""
+    by_label: Tensor | None = None
+    """With several labels, `(n, L)` bools: which of them each held-out row calibrates."""
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "StoredSplit":
         holdout, band = data["holdout"].cpu(), data["band"].cpu()
-        return cls(data["fingerprint"], holdout, band, data.get("content", ""), tuple(data.get("doubts", ())))
+        by_label = None if data.get("by_label") is None else data["by_label"].cpu()
+        return cls(data["fingerprint"], holdout, band, data.get("content", ""), tuple(data.get("doubts", ())), by_label)
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any] | None) -> "StoredSplit | None":

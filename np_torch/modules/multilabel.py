@@ -1,0 +1,104 @@
+"""One error bound for each of several labels."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from np_torch.modules.base import Head
+from np_torch.modules.scores import Cutoffs, as_scores, widen
+from np_torch.statistics.bounds import Bound, Subgroups, require_rows
+from np_torch.statistics.certificate import MultilabelCertificate
+from np_torch.statistics.certify import Ranking
+from np_torch.statistics.checks import LabelSpace, check_alphas, check_probability, check_protected_class, to_numpy
+
+
+class NPMultilabelHead(Head[MultilabelCertificate]):
+    """Decides each label by its own threshold, so that `alphas[j]` bounds label j's error on `protected_class`.
+
+    With `protected_class=1` the bounded error is a missed finding, and with 0 a false one. Each bound holds with its
+    own `delta`.
+
+    >>> scores = np.arange(200.0).reshape(100, 2)
+    >>> NPMultilabelHead([0.05, 0.1]).calibrate(scores, np.zeros((100, 2)))([[197.0, 191.0]]).tolist()
+    [[1, 0]]
+    """
+
+    kind = "NPMultilabelHead"
+
+    def __init__(self, alphas: Sequence[float], delta: float = 0.05, *, protected_class: int = 0) -> None:
+        super().__init__(alphas=alphas, delta=delta, protected_class=protected_class)
+
+    @property
+    def alphas(self) -> tuple[float, ...]:
+        return tuple(self._settings["alphas"])
+
+    @property
+    def protected_class(self) -> int:
+        return int(self._settings["protected_class"])
+
+    @property
+    def classes(self) -> int:
+        return 2
+
+    @property
+    def columns(self) -> int:
+        return len(self.alphas)
+
+    @property
+    def label_space(self) -> LabelSpace:
+        return LabelSpace(2, several=True, columns=self.columns)
+
+    @property
+    def task(self) -> list[Bound]:
+        return [Bound(self.protected_class, alpha, label) for label, alpha in enumerate(self.alphas)]
+
+    def calibrate(self, scores: Any, labels: Any, *, margin: float = 0.0) -> "NPMultilabelHead":
+        """Set the thresholds from held-out `(N, L)` scores and labels. A NaN label is unknown, and is left out.
+
+        The rows must have been set aside without regard to their other labels.
+        """
+        return self._calibrate_by_hand(scores, labels, margin)
+
+    def forward(self, scores: Any) -> Tensor:
+        """Return int64 labels of shape `(N, L)`. A NaN score falls on the protected side."""
+        flags = self._require_cutoffs().flags(self._scores_in_use(scores))
+        return (~flags if self.protected_class else flags).long()
+
+    def shape_scores(self, scores: Any) -> Tensor:
+        matrix = widen(as_scores(scores))
+        if matrix.ndim != 2 or matrix.shape[1] != self.columns:
+            raise ValueError(
+                f"Scores must have shape (N, {self.columns}), one for each alpha; got {tuple(matrix.shape)}."
+            )
+        return matrix
+
+    def changes(self, **requested: Any) -> dict[str, Any]:
+        return self._with_alphas(super().changes(**requested))
+
+    @staticmethod
+    def _check_settings(alphas: Any, delta: float, protected_class: int) -> dict[str, Any]:
+        return {
+            "alphas": check_alphas(alphas, "label"),
+            "delta": check_probability("delta", delta),
+            "protected_class": check_protected_class(protected_class),
+        }
+
+    def _certify(
+        self, scores: Tensor, labels: Any, ranking: Ranking, subgroups: Subgroups | None = None
+    ) -> MultilabelCertificate:
+        matrix = to_numpy(scores)
+        own = {bound: matrix[bound.rows(labels), bound.label] for bound in self.task}
+        require_rows({bound: len(column) for bound, column in own.items()}, self.delta, "held-out rows of {}")
+        from_top = self.protected_class == 1
+        return MultilabelCertificate(
+            tuple(ranking.certify(bound, column[:, np.newaxis], from_top=from_top) for bound, column in own.items())
+        )
+
+    def _parse_certificate(self, data: Mapping[str, Any]) -> MultilabelCertificate:
+        return MultilabelCertificate.from_dict(data)
+
+    def _make_cutoffs(self, certificate: MultilabelCertificate) -> Cutoffs:
+        cutoffs = [bound.cutoffs[0] for bound in certificate.labels]
+        return Cutoffs(cutoffs, flag_below=certificate.labels[0].protected_class == 1, device=self._device)

@@ -1,0 +1,106 @@
+"""A task is a list of bounds. A bound is a set of rows, a score for each, and an α."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from np_torch.errors import TooFewRowsError
+from np_torch.statistics.checks import to_numpy
+from np_torch.statistics.ranks import min_sample_size, too_few_rows
+
+Value = str | int | float
+MOST_NAMED = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Subgroups:
+    """Each row's subgroup, as its place in `values`."""
+
+    codes: NDArray[np.int64]
+    values: tuple[Value, ...]
+
+    @classmethod
+    def of(cls, subgroups: Any, rows: int, *, complete: bool = True) -> "Subgroups":
+        """Read one value for each row. Unless they must be `complete`, missing ones form the subgroup ""."""
+        given = to_numpy(subgroups) if not isinstance(subgroups, list | tuple) else np.array(subgroups, dtype=object)
+        if given.shape not in ((rows,), (rows, 1)):
+            raise ValueError(f"subgroups needs one value for each of the {rows} rows; got shape {given.shape}.")
+        places: dict[Any, int] = {}
+        codes = np.array([places.setdefault(value, len(places)) for value in given.reshape(-1).tolist()], np.int64)
+        found = [_plain_value(value) for value in places]
+        if complete and "" in found:
+            raise ValueError(
+                'subgroups has missing values. Give those rows a subgroup of their own, such as "unknown".'
+            )
+        values = tuple(sorted(set(found), key=lambda value: (isinstance(value, str), value)))
+        order = {value: place for place, value in enumerate(values)}
+        return cls(np.array([order[value] for value in found], dtype=np.int64)[codes], values)
+
+    def __getitem__(self, rows: Any) -> "Subgroups":
+        """Keep some rows, and all values."""
+        return Subgroups(self.codes[rows], self.values)
+
+    def present(self) -> "Subgroups":
+        """Drop the values that no row has."""
+        used, codes = np.unique(self.codes, return_inverse=True)
+        return Subgroups(codes, tuple(self.values[place] for place in used))
+
+
+@dataclass(frozen=True)
+class Bound:
+    """At most `alpha` of the rows of `protected_class` may be wrong: in one of several labels, or in one subgroup."""
+
+    protected_class: int
+    alpha: float
+    label: int | None = None
+    subgroup: Value | None = None
+
+    def rows(self, labels: NDArray[Any], subgroups: Subgroups | None = None) -> NDArray[np.bool_]:
+        mask: NDArray[np.bool_] = (labels if self.label is None else labels[:, self.label]) == self.protected_class
+        if self.subgroup is None or subgroups is None:
+            return mask
+        inside: NDArray[np.bool_] = subgroups.codes == subgroups.values.index(self.subgroup)
+        return mask & inside
+
+    def __str__(self) -> str:
+        label = "" if self.label is None else f" in label {self.label}"
+        return (
+            f"class {self.protected_class}{label}{'' if self.subgroup is None else f' in subgroup {self.subgroup!r}'}"
+        )
+
+
+def by_subgroup(bounds: Sequence[Bound], subgroups: Subgroups | None) -> list[Bound]:
+    if subgroups is None:
+        return list(bounds)
+    return [Bound(each.protected_class, each.alpha, each.label, value) for each in bounds for value in subgroups.values]
+
+
+def require_rows(counts: Mapping[Bound, int], delta: float, rows: str) -> None:
+    """Raise, naming every bound that has too few. `rows` has a {} for the bound."""
+    short = [
+        too_few_rows(count, bound.alpha, delta, rows.format(bound))
+        for bound, count in counts.items()
+        if count < min_sample_size(bound.alpha, delta)
+    ]
+    raise_all(short, list(counts))
+
+
+def raise_all(errors: Sequence[Exception], bounds: Sequence[Bound]) -> None:
+    if not errors:
+        return
+    lines = [str(error) for error in errors[:MOST_NAMED]]
+    lines += [f"So it is for {len(errors) - MOST_NAMED:,} more."] * (len(errors) > MOST_NAMED)
+    lines += ["Or merge a small subgroup with another."] * (bounds[0].subgroup is not None)
+    raise TooFewRowsError("\n".join(lines))
+
+
+def _plain_value(value: Any) -> Value:
+    value = value.item() if hasattr(value, "item") else value
+    if isinstance(value, str):
+        return value
+    if isinstance(value, bool | int | float):
+        return "" if not np.isfinite(float(value)) else int(value) if value == int(value) else value
+    return "" if value is None or str(value) in ("<NA>", "NaT") else str(value)
