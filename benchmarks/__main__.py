@@ -16,11 +16,13 @@ WITHOUT_DATA = (
     "ties",
     "holdout",
     "violations",
+    "crossfit",
 )
 POWER_TABLES = {
     "spambase.csv": ("--label", "spam", "--protected", "0", "--tuned"),
     "magic.csv": ("--label", "class", "--protected", "h", "--tuned"),
     "thyroid.csv": ("--label", "class", "--protected", "1", "2", "--alphas", "0.02", "0.05"),
+    "adult.csv": ("--label", "income", "--protected", ">50K"),
 }
 
 
@@ -33,6 +35,8 @@ def main() -> None:
         print("Without --data, the power benchmark on real tables is left out.")
     else:
         runs += [["power", str(args.data / table), *flags] for table, flags in POWER_TABLES.items()]
+        runs.append(["crossfit", "--data", str(args.data)])
+    runs.append(["power", "breast_cancer", "--label", "target", "--protected", "0", "--alphas", "0.05"])
 
     failed = []
     for name, *arguments in runs:

@@ -10,22 +10,15 @@ import argparse
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import torch
 
 from benchmarks.power_models import MODELS, TREES
 from benchmarks.power_rules import RULES
+from benchmarks.real_tables import read_table
 
 HALVES_SEED = 2018
 
 Scores = dict[str, np.ndarray]
-
-
-def read_table(path: Path, label: str, protected: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    """Return the distinct rows, with label 0 for the protected ones."""
-    table = pd.read_csv(path).drop_duplicates()
-    y = ~table.pop(label).astype(str).isin(protected)
-    return table.to_numpy(np.float32, copy=True), y.to_numpy(np.int64, copy=True)
 
 
 def draw_test_rows(rows: int, seed: int, tuned: bool) -> np.ndarray:
@@ -34,12 +27,16 @@ def draw_test_rows(rows: int, seed: int, tuned: bool) -> np.ndarray:
     return np.random.default_rng(seed).choice(pool, rows // 4, replace=False)
 
 
-def score_split(x: np.ndarray, y: np.ndarray, test: np.ndarray, model: str, alpha: float, seed: int) -> Scores:
+def score_split(
+    x: np.ndarray, y: np.ndarray, test: np.ndarray, model: str, alpha: float, seed: int, codes: list[int]
+) -> Scores:
     x_fit, y_fit = np.delete(x, test, axis=0), np.delete(y, test)
-    held_out, score = MODELS[model](x_fit, y_fit, alpha, seed)
+    held_out, score = MODELS[model](x_fit, y_fit, alpha, seed, codes)
     return {
-        "held_out": score(x_fit[held_out]),
-        "others": score(x_fit[y_fit == 1]),  # MAPIE and torchmetrics want both classes
+        "held_out": held_out,
+        "others": score(x_fit[y_fit == 1])
+        if model == "recipe"
+        else np.empty(0),  # MAPIE and torchmetrics want both classes
         "test": score(x[test]),
         "test_labels": y[test],
     }
@@ -49,7 +46,9 @@ def errors(splits: list[Scores], rule: str, alpha: float) -> np.ndarray:
     """Return `(splits, 2)` type I and type II errors on the test rows."""
     rows = []
     for seed, scores in enumerate(splits):
-        flagged = RULES[rule](scores["held_out"], scores["others"], alpha, seed)(scores["test"])
+        test = scores["test"].reshape(len(scores["test"]), -1)
+        decide = RULES[rule](scores["held_out"], scores["others"], alpha, seed)
+        flagged = np.mean([decide(member) for member in test.T], axis=0) >= 0.5  # cross-fitted members vote
         rows.append([flagged[scores["test_labels"] == 0].mean(), 1 - flagged[scores["test_labels"] == 1].mean()])
     return np.array(rows)
 
@@ -58,8 +57,10 @@ def mean_and_error(values: np.ndarray, sign: str = "") -> str:
     return f"{values.mean():{sign}.3f} ± {values.std(ddof=1) / np.sqrt(len(values)):.3f}"
 
 
-def print_table(scores: dict[str, list[Scores]], alpha: float) -> None:
-    pairs = [(model, "np_torch") for model in scores] + [("recipe", rule) for rule in RULES if "recipe" in scores]
+def print_table(scores: dict[str, list[Scores]], alpha: float, peers: bool) -> None:
+    pairs = [(model, "np_torch") for model in scores] + [
+        ("recipe", rule) for rule in RULES if "recipe" in scores and peers
+    ]
     results = {(model, rule): errors(scores[model], rule, alpha) for model, rule in dict.fromkeys(pairs)}
     trees = [results[model, "np_torch"][:, 1] for model in scores if model in TREES]
     better = min(trees, key=np.mean) if trees else np.nan
@@ -72,18 +73,19 @@ def print_table(scores: dict[str, list[Scores]], alpha: float) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("table", type=Path, help="a CSV file with a header")
+    parser.add_argument("table", type=Path, help="a CSV file with a header, or breast_cancer")
     parser.add_argument("--label", required=True, help="the label's column")
     parser.add_argument("--protected", required=True, nargs="+", help="the labels of the protected class")
     parser.add_argument("--tuned", action="store_true", help="test only on the half that the recipe was not tuned on")
     parser.add_argument("--alphas", type=float, nargs="+", default=[0.01, 0.05])
     parser.add_argument("--splits", type=int, default=20)
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
+    parser.add_argument("--no-peers", action="store_true", help="leave out the other ways to set a threshold")
     parser.add_argument("--store", type=Path, help="a folder that keeps each fit's scores, to continue a stopped run")
     args = parser.parse_args()
 
     torch.set_num_threads(1)
-    x, y = read_table(args.table, args.label, args.protected)
+    x, y, codes = read_table(args.table, args.label, args.protected)
     alpha = min(args.alphas)  # one fit serves all levels: the others rank the same held-out scores
     scores: dict[str, list[Scores]] = {model: [] for model in args.models}
     for seed in range(args.splits):
@@ -93,14 +95,14 @@ def main() -> None:
             if file and file.exists():
                 splits.append(dict(np.load(file)))
                 continue
-            splits.append(score_split(x, y, test, model, alpha, seed))
+            splits.append(score_split(x, y, test, model, alpha, seed, codes))
             if file:
                 args.store.mkdir(parents=True, exist_ok=True)
                 np.savez(file, **splits[-1])
 
     print(f"{args.table.name}: {len(y):,} distinct rows; mean ± standard error over {args.splits} splits")
     for level in args.alphas:
-        print_table(scores, level)
+        print_table(scores, level, not args.no_peers)
 
 
 if __name__ == "__main__":

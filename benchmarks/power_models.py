@@ -1,4 +1,4 @@
-"""The models of the power benchmark. Each trains on `x` and `y`, and returns its held-out rows and its scorer."""
+"""The models of the power benchmark. Each trains on `x` and `y`, and returns its calibration scores and its scorer."""
 
 import logging
 from collections.abc import Callable
@@ -10,13 +10,16 @@ import lightning as L
 import numpy as np
 import torch
 import yaml
+from sklearn.compose import ColumnTransformer
 from sklearn.ensemble import HistGradientBoostingClassifier, RandomForestClassifier
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OrdinalEncoder
 from torch.utils.data import DataLoader, TensorDataset
 
-from np_torch import NPCallback, NPClassifier, TabularNetwork, holdout_splits
+from np_torch import NPCallback, NPClassifier, NPEstimator, TabularNetwork
 from np_torch.cli.trainer.models import default_epochs
 
-RECIPE = Path(__file__).parents[1] / "configs" / "power.yaml"
+CONFIGS = Path(__file__).parents[1] / "configs"
 BATCH_SIZE = 128  # that of `np-torch fit`
 
 Fitted = tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]
@@ -28,7 +31,9 @@ def quiet_trainer(epochs: int, callback: NPCallback) -> L.Trainer:
     return L.Trainer(accelerator="cpu", max_epochs=epochs, callbacks=[callback], **off)
 
 
-def fit_network(x: np.ndarray, y: np.ndarray, alpha: float, seed: int, *, config: Path | None = None) -> Fitted:
+def fit_network(
+    x: np.ndarray, y: np.ndarray, alpha: float, seed: int, codes: list[int], *, config: Path | None = None
+) -> Fitted:
     """Train what `np-torch fit` trains, with or without a config."""
     sections = yaml.safe_load(config.read_text()) if config else {}
     arguments = sections.get("model", {})
@@ -36,23 +41,40 @@ def fit_network(x: np.ndarray, y: np.ndarray, alpha: float, seed: int, *, config
     epochs = sections.get("trainer", {}).get("max_epochs") or default_epochs(len(x), batch_size)
 
     torch.manual_seed(seed)
-    network = partial(TabularNetwork, in_features=x.shape[1], **arguments.pop("network", {}))
+    network = partial(TabularNetwork, in_features=x.shape[1], categorical=codes, **arguments.pop("network", {}))
     model, callback = NPClassifier(network, alpha=alpha, **arguments), NPCallback(seed=seed, verbose=False)
     rows = TensorDataset(torch.from_numpy(x), torch.from_numpy(y))
     quiet_trainer(epochs, callback).fit(model, DataLoader(rows, batch_size, shuffle=True))
     model.eval().requires_grad_(False)
-    return callback.holdout_indices[0].numpy(), lambda rows: model(torch.from_numpy(rows)).numpy()
+    return model.head.evidence.scores[:, 0].numpy(), lambda rows: model(torch.from_numpy(rows)).numpy()
 
 
-def fit_trees(x: np.ndarray, y: np.ndarray, alpha: float, seed: int, *, kind: Any) -> Fitted:
-    """Train a scikit-learn model under the paper's half split."""
-    (split,) = holdout_splits(y, alpha, holdout=0.5, seed=seed)
-    model = kind(random_state=seed).fit(x[split.train], y[split.train])
-    return split.holdout, lambda rows: model.predict_proba(rows)[:, 1]
+def fit_trees(
+    x: np.ndarray, y: np.ndarray, alpha: float, seed: int, codes: list[int], *, kind: Any, **split: Any
+) -> Fitted:
+    """Train a scikit-learn model. Categories reach it as the ranks of their codes."""
+    trees = make_pipeline(
+        ColumnTransformer(
+            [("codes", OrdinalEncoder(handle_unknown="use_encoded_value", unknown_value=-1), codes)],
+            remainder="passthrough",
+        ),
+        kind(random_state=seed),
+    )
+    model = NPEstimator(trees, alpha=alpha, random_state=seed, **split).fit(x, y)
+    return model.holdout_scores_, model.scores
 
 
+FOREST, BOOSTING = partial(RandomForestClassifier, 300), HistGradientBoostingClassifier
+# Under the paper's half split.
 TREES = {
-    "forest": partial(fit_trees, kind=partial(RandomForestClassifier, 300)),
-    "boosting": partial(fit_trees, kind=HistGradientBoostingClassifier),
+    "forest": partial(fit_trees, kind=FOREST, holdout=0.5),
+    "boosting": partial(fit_trees, kind=BOOSTING, holdout=0.5),
 }
-MODELS = {**TREES, "default": fit_network, "recipe": partial(fit_network, config=RECIPE)}
+MODELS = {
+    **TREES,
+    "forest-folds": partial(fit_trees, kind=FOREST, folds=5),
+    "boosting-folds": partial(fit_trees, kind=BOOSTING, folds=5),
+    "default": fit_network,
+    "recipe": partial(fit_network, config=CONFIGS / "power.yaml"),
+    "crossfit": partial(fit_network, config=CONFIGS / "crossfit.yaml"),
+}

@@ -5,6 +5,7 @@ Names load on first use, so that a scoring job does not import Lightning.
 
 import sys
 from importlib import import_module
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from np_torch.moved import MovedModules
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from np_torch.errors import PowerWarning as PowerWarning
     from np_torch.errors import TooFewRowsError as TooFewRowsError
     from np_torch.errors import UnsafeSetupError as UnsafeSetupError
+    from np_torch.estimator import NPEstimator as NPEstimator
     from np_torch.metrics.np_roc import np_roc as np_roc
     from np_torch.metrics.plots import plot_bands as plot_bands
     from np_torch.metrics.stateful import NPROC as NPROC
@@ -58,6 +60,7 @@ _NAMES_BY_MODULE = {
         "TooFewRowsError",
         "UnsafeSetupError",
     ],
+    "estimator": ["NPEstimator"],
     "metrics.np_roc": ["np_roc"],
     "metrics.plots": ["plot_bands"],
     "metrics.stateful": ["NPROC", "NPPower"],
@@ -80,7 +83,8 @@ _NAMES_BY_MODULE = {
 _MODULE_OF = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names}
 
 if not TYPE_CHECKING:  # type checkers read the imports above, and so still catch a misspelt name
-    __all__ = sorted(_MODULE_OF)
+    # `import *` must work without the extras.
+    __all__ = sorted(name for name in _MODULE_OF if name != "NPEstimator" or find_spec("sklearn"))
 
     def __getattr__(name: str) -> Any:
         if name not in _MODULE_OF:

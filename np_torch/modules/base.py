@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from np_torch.errors import CheckpointError, GuaranteeWarning, NotCalibratedError, PowerWarning, warn
 from np_torch.modules.files import Source, load_checkpoint, save_file
 from np_torch.modules.origin import Origin
-from np_torch.modules.scores import Cutoffs, as_scores, dtype_name
+from np_torch.modules.scores import Cutoffs, as_scores, dtype_name, member_scores
 from np_torch.modules.storage import Evidence, decode_state, encode_state, find_record, make_record, read_evidence
 from np_torch.statistics.audit import Audit, audit_decisions
 from np_torch.statistics.bounds import Bound, Subgroups
@@ -133,7 +133,7 @@ class Head(nn.Module, ABC, Generic[CertificateT]):
     def calibrate_on(self: HeadT, evidence: Evidence, origin: Origin | None = None) -> HeadT:
         """Calibrate on labelled held-out scores, and keep them for ranking again."""
         coin = evidence.coin if self._settings.get("randomize") else None
-        ranking = Ranking(self.delta, evidence.precision, None, coin, evidence.grouped)
+        ranking = Ranking(self.delta, evidence.precision, None, coin, evidence.grouped, evidence.out_of_fold)
         codes = evidence.subgroups
         subgroups = None if codes is None else Subgroups(codes.numpy(), evidence.subgroup_values)
         self._install(self._certify(evidence.scores, evidence.labels.numpy(), ranking, subgroups), evidence)
@@ -141,7 +141,13 @@ class Head(nn.Module, ABC, Generic[CertificateT]):
 
     def bind(self: HeadT, origin: Origin) -> HeadT:
         """Name what the threshold belongs to."""
-        self._install(self.certificate.replace(**origin.summary()), self._evidence, origin=origin)
+        certificate = None if self._certificate is None else self._certificate.replace(**origin.summary())
+        self._install(certificate, self._evidence, self._failure, origin)
+        return self
+
+    def keep_for_pooling(self: HeadT, evidence: Evidence, origin: Origin, reason: str) -> HeadT:
+        """Keep scores that are too few for a threshold of their own."""
+        self._install(None, evidence, reason, origin)
         return self
 
     def audit(
@@ -281,16 +287,25 @@ class Head(nn.Module, ABC, Generic[CertificateT]):
     def _make_cutoffs(self, certificate: CertificateT) -> Cutoffs: ...
 
     def _calibrate_by_hand(
-        self: HeadT, scores: Any, labels: Any, margin: float, coin: float | None = None, subgroups: Any = None
+        self: HeadT,
+        scores: Any,
+        labels: Any,
+        margin: float,
+        coin: float | None = None,
+        subgroups: Any = None,
+        out_of_fold: bool = False,
     ) -> HeadT:
         """`labels` is None where all rows are of the protected class."""
         tensor = as_scores(scores)
-        matrix, true = self.shape_scores(tensor), None if labels is None else self.label_space.check(labels)
+        matrix = member_scores(tensor) if out_of_fold else self.shape_scores(tensor)
+        true = None if labels is None else self.label_space.check(labels)
         if true is not None and len(true) != len(matrix):
             raise ValueError(
                 f"Calibration needs one label for each row; got {len(matrix)} rows and {len(true)} labels."
             )
-        ranking = Ranking(self.delta, dtype_name(tensor), check_non_negative("margin", margin), coin)
+        ranking = Ranking(
+            self.delta, dtype_name(tensor), check_non_negative("margin", margin), coin, out_of_fold=out_of_fold
+        )
         certificate = self._certify(
             matrix, true, ranking, None if subgroups is None else Subgroups.of(subgroups, len(matrix))
         )

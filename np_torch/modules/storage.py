@@ -29,6 +29,7 @@ class Evidence:
     subgroups: Tensor | None = None
     """Each row's place in `subgroup_values`."""
     subgroup_values: tuple[Any, ...] = ()
+    out_of_fold: bool = False
 
 
 def encode_state(state: Mapping[str, Any]) -> Tensor:

@@ -13,6 +13,7 @@ from np_torch.modules.files import Source, load_checkpoint, save_file
 from np_torch.modules.head import NPHead, vote
 from np_torch.modules.storage import FORMAT, check_format
 from np_torch.scoring.certified import certified_scores, route_for
+from np_torch.scoring.pooling import fold_of, pool_folds
 from np_torch.scoring.predictor import load_weights
 from np_torch.scoring.route import ScoreFn
 from np_torch.statistics.certificate import Certificate
@@ -26,7 +27,8 @@ Architecture = nn.Module | Callable[[], nn.Module]
 class NPEnsemble(nn.Module):
     """Flags a row when at least half of the `models`, each with its own calibrated head, flag it.
 
-    Train the members with different `NPCallback(seed=...)`. They are put in eval mode, and stay in it. Each is
+    Train the members with different `NPCallback(seed=...)`, or as the folds of `NPCallback(folds=..., fold=...)`.
+    They are put in eval mode, and stay in it. Each is
     scored as by `NPPredictor`, which also describes `score_fn`.
     """
 
@@ -114,17 +116,24 @@ class NPEnsemble(nn.Module):
         delta: float | None = None,
         score_fn: ScoreFn | str | None = None,
     ) -> "NPEnsemble":
-        """Build the vote from one checkpoint for each member. `model` is as in `load`."""
+        """Build the vote from one checkpoint for each member, or pool their folds. `model` is as in `load`."""
         if isinstance(paths, str) or not hasattr(paths, "__len__"):
             raise TypeError(f"paths must be a list of checkpoints; got {paths!r}.")
-        models, heads = [], []
-        for path in paths:
-            checkpoint = load_checkpoint(path, skip_objects=True, shards=True)
-            heads.append(NPHead.from_loaded_checkpoint(checkpoint, str(path), alpha=alpha, delta=delta))
+        checkpoints, names = (
+            [load_checkpoint(path, skip_objects=True, shards=True) for path in paths],
+            list(map(str, paths)),
+        )
+        files = list(zip(checkpoints, names, strict=True))
+        if any(fold_of(*file) for file in files):
+            heads = pool_folds(checkpoints, names, alpha=alpha, delta=delta)
+        else:
+            heads = [NPHead.from_loaded_checkpoint(*file, alpha=alpha, delta=delta) for file in files]
+        models = []
+        for (checkpoint, name), head in zip(files, heads, strict=True):
             if "state_dict" not in checkpoint:
-                raise CheckpointError(f"{path} holds a head but no weights. Use NPEnsemble(models, heads).")
+                raise CheckpointError(f"{name} holds a head but no weights. Use NPEnsemble(models, heads).")
             models.append(_build(model, checkpoint["state_dict"]))
-            load_weights(models[-1], checkpoint, heads[-1], str(path))
+            load_weights(models[-1], checkpoint, head, name)
         return cls(models, heads, score_fn=score_fn)
 
     def _scores(self, model: nn.Module, head: NPHead, x: Any, more_inputs: dict[str, Any]) -> Tensor:

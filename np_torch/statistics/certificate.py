@@ -23,7 +23,7 @@ class Certificate:
     violation_rate: float
     """The chance that the type I error exceeds `alpha`; at most `delta`."""
     proved: bool
-    """False for a vote among members, which the paper supports by simulation only."""
+    """False for a vote among members and for cross-fitting, which are supported by simulation only."""
     threshold: float | tuple[float, ...]
     """In the scores' own units; a tuple where there are several members."""
     precision: str
@@ -44,6 +44,8 @@ class Certificate:
     """The kind of device that did."""
     warnings: tuple[str, ...] = ()
     """Each `GuaranteeWarning` about this calibration."""
+    cross_fitted: bool = False
+    """Whether `n` counts out-of-fold scores, each from the member that did not train on its row."""
     label: int | None = None
     """Which of several labels it is for."""
     subgroup: Value | None = None
@@ -55,6 +57,12 @@ class Certificate:
     def bounds(self) -> tuple["Certificate", ...]:
         """One certificate for each bound, as every kind of certificate has."""
         return self.subgroups or (self,)
+
+    @property
+    def why_unproved(self) -> str:
+        if self.cross_fitted:
+            return "out-of-fold scores are not independent, so cross-fitting is supported by simulation only"
+        return "each member's bound is proved; the vote's is supported by simulation only"
 
     @property
     def order(self) -> tuple[int, ...]:
@@ -121,7 +129,7 @@ class Certificate:
                 f"of class {other} rows are labelled {protected} (from {self.type2_n} held-out rows)"
             )
         if not self.proved:
-            lines["Not proved"] = "each member's bound is proved; the vote's is supported by simulation only"
+            lines["Not proved"] = self.why_unproved
         return _render(lines | _conditions(self))
 
 
@@ -261,16 +269,17 @@ def _promise(certificate: Certificate) -> str:
 
 
 def _evidence(certificate: Certificate) -> str:
+    rows = "out-of-fold scores; nominal" if certificate.cross_fitted else "held-out rows;"
     return (
         f"{'randomised rank' if certificate.randomized else 'rank'} {certificate.rank} of {certificate.n} "
-        f"held-out rows; violation rate {round_up(certificate.violation_rate):g}"
+        f"{rows} violation rate {round_up(certificate.violation_rate):g}"
     )
 
 
 def _conditions(certificate: Certificate) -> dict[str, str]:
     weights = f"weights {certificate.weights}" if certificate.weights else "these weights"
     rows = f"new rows drawn like the held-out ones, scored by {weights} in {certificate.precision}"
-    lines = {"Meant for" if certificate.warnings else "Holds for": rows}
+    lines = {"Meant for" if certificate.warnings or certificate.cross_fitted else "Holds for": rows}
     if certificate.scoring:
         lines["Scored by"] = f"{certificate.scoring}, on {certificate.device}"
     if certificate.grouped:

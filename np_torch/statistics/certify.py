@@ -23,6 +23,7 @@ class Ranking:
     coin: float | None = None
     """A uniform draw, for the randomised rank."""
     grouped: bool = False
+    out_of_fold: bool = False
 
     def certify(
         self, bound: Bound, scores: NDArray[Any], *, from_top: bool, outputs: NDArray[Any] | None = None
@@ -45,7 +46,8 @@ class Ranking:
             n=n,
             rank=rank,
             violation_rate=rate,
-            proved=len(thresholds) == 1,
+            proved=len(thresholds) == 1 and not self.out_of_fold,
+            cross_fitted=self.out_of_fold,
             threshold=thresholds if len(thresholds) > 1 else thresholds[0],
             precision=self.precision,
             randomized=self.coin is not None,

@@ -16,6 +16,10 @@ Holdout = str | int | float
 
 # From benchmarks/holdout.py: a larger one gains no power on average, and has more rows to score at each checkpoint.
 HOLDOUT_SCALE = 3.0
+CROSS_FIT = (
+    "With two classes, cross-fitting lets every row both train and calibrate, though without a proof: use "
+    'combine="crossfit" with members=5, or folds=5.'
+)
 
 
 def holdout_size(available: int, alpha: float = 0.05, delta: float = 0.05) -> int:
@@ -78,7 +82,8 @@ def resolve_holdout(holdout: Holdout, available: int, alpha: float, delta: float
     least = min_sample_size(alpha, delta)
     if available <= least:
         error = too_few_rows(max(available - 1, 0), alpha, delta, f"held-out {rows}")
-        raise TooFewRowsError(f"The data has {available} {rows}, and training needs at least one. {error}")
+        offer = f" {CROSS_FIT}" * (available == least and " in " not in rows)  # not for a label or a subgroup
+        raise TooFewRowsError(f"The data has {available} {rows}, and training needs at least one. {error}{offer}")
     if isinstance(holdout, str):
         return holdout_size(available, alpha, delta)
     size = holdout if isinstance(holdout, int) else share_of(holdout, available)

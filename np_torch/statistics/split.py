@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from np_torch.errors import TooFewRowsError
+from np_torch.errors import PowerWarning, TooFewRowsError, warn
 from np_torch.statistics.bounds import Bound, Subgroups, by_subgroup, raise_all
 from np_torch.statistics.checks import (
     check_count,
@@ -17,9 +17,15 @@ from np_torch.statistics.checks import (
     check_share,
     to_numpy,
 )
-from np_torch.statistics.sizes import Holdout, check_holdout, resolve_holdout, share_of
+from np_torch.statistics.ranks import min_sample_size, too_few_rows
+from np_torch.statistics.sizes import CROSS_FIT, Holdout, check_holdout, resolve_holdout, share_of
 
 Rows = NDArray[np.int64]
+
+TWO_FOLDS = (
+    "With two folds, either member alone can flag a row, and in simulations the bound then failed far more often "
+    "than delta allows. Use an odd number of folds, such as 5."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,21 +53,31 @@ def holdout_splits(
     groups: Any = None,
     band_holdout: float = 0.0,
     subgroups: Any = None,
+    folds: int | None = None,
 ) -> list[Split]:
     """Draw one split for each member. Fit any model on `train`, and calibrate on its scores of `holdout`.
 
     With `groups`, whole groups leave training, and one random row of each is listed. With `subgroups`, `holdout`
-    applies to each: pass those of the held-out rows to `calibrate`, since pooled they are no fair sample.
+    applies to each: pass those of the held-out rows to `calibrate`, since pooled they are no fair sample. With
+    `folds`, there is one split for each fold, and together they hold out every protected row.
 
     >>> (split,) = holdout_splits([0] * 250 + [1] * 100)
     >>> len(split.train), len(split.holdout)
     (226, 124)
     """
-    labels = check_labels(labels)
+    labels, delta = check_labels(labels), check_probability("delta", delta)
+    bound = Bound(check_protected_class(protected_class), check_probability("alpha", alpha))
+    if folds is not None:
+        check_suits_folds(
+            holdout=holdout != "auto", members=members != 1, band_holdout=band_holdout, subgroups=subgroups is not None
+        )
+        return draw_folds(
+            labels, bound, delta, folds=check_count("folds", folds, 2), seed=check_count("seed", seed), groups=groups
+        )
     return draw_splits(
         labels,
-        [Bound(check_protected_class(protected_class), check_probability("alpha", alpha))],
-        check_probability("delta", delta),
+        [bound],
+        delta,
         holdout=check_holdout(holdout),
         members=check_count("members", members, 1),
         seed=check_count("seed", seed),
@@ -114,6 +130,8 @@ def draw_splits(
         except TooFewRowsError as error:
             errors.append(error)
     raise_all(errors, bounds)
+    if holdout == "auto" and len(bounds) == 1 and labels.ndim == 1 and labels.max() < 2:
+        _offer_folds(sizes[bounds[0]], units.count_with(bounds[0], pool), units.describe(bounds[0]))
 
     splits = []
     for member in range(members):
@@ -128,6 +146,34 @@ def draw_splits(
     if labels.ndim == 2:
         _check_labels_can_be_learned(bounds, labels[splits[0].train])
     return splits
+
+
+def draw_folds(labels: Rows, bound: Bound, delta: float, *, folds: int, seed: int, groups: Any) -> list[Split]:
+    """Cut the protected rows, or their groups, into folds of nearly one size. Each split holds out one."""
+    units, rng = _Units(labels, groups, None), np.random.default_rng([seed, 1])
+    order = rng.permutation(units.count)
+    available = units.count_with(bound, order)
+    if available < min_sample_size(bound.alpha, delta):
+        raise too_few_rows(available, bound.alpha, delta, units.describe(bound))
+    if available < folds:
+        raise TooFewRowsError(f"{folds} folds need as many {units.describe(bound)}; got {available}. Use fewer folds.")
+    rows = rng.permutation(units.take(bound, available, order, rng)[0])
+    held = [np.sort(rows[fold::folds]) for fold in range(folds)]
+    return [Split(units.rows_apart_from(own), own, own[:0], (own,)) for own in held]
+
+
+def check_suits_folds(**given: object) -> None:
+    """Refuse the options that are `given` a true value."""
+    if names := [name for name, value in given.items() if value]:
+        raise ValueError(f"Cross-fitting calibrates on every protected row, pooled. Leave out {' and '.join(names)}.")
+
+
+def _offer_folds(size: int, available: int, rows: str) -> None:
+    if available - size < available / 4:
+        warn(
+            f"Of the {available} {rows}, {size} are held out and only {available - size} train. {CROSS_FIT}",
+            PowerWarning,
+        )
 
 
 def _check_labels_can_be_learned(bounds: Sequence[Bound], training_labels: Rows) -> None:

@@ -10,7 +10,9 @@ from lightning.pytorch import Trainer
 
 from np_torch.scoring.batches import LabelKey, part_of
 from np_torch.scoring.route import ScoreFn
+from np_torch.statistics.checks import check_count
 from np_torch.statistics.sizes import Holdout
+from np_torch.statistics.split import check_suits_folds
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,8 @@ class Options:
     task: str | None = None
     subgroups: Any = None
     test_subgroups: Any = None
+    folds: int | None = None
+    fold: int | None = None
 
     def __post_init__(self) -> None:
         if not (self.score_fn is None or isinstance(self.score_fn, str) or callable(self.score_fn)):
@@ -39,6 +43,11 @@ class Options:
             raise ValueError('With task="anomaly" every row is class 0. Leave out labels and band_holdout.')
         if self.subgroups is not None and self.band_holdout:
             raise ValueError("Rows held out by subgroup are no fair sample, and give no band. Leave out band_holdout.")
+        if self.fold is not None and not check_count("fold", self.fold) < (self.folds or 0):
+            raise ValueError(f"fold must be one of 0 to folds − 1; got fold={self.fold} and folds={self.folds}.")
+        if self.folds is not None:
+            check_count("folds", self.folds, 2)
+            self.check_suits_folds()
         unused = [name for name in ("labels", "groups", "eval_dataset") if getattr(self, name) is not None]
         unused += ["holdout"] * (self.holdout != "auto")
         if self.calibration_loader is not None and unused:
@@ -46,6 +55,10 @@ class Options:
                 f"With calibration_loader nothing is held out, so {' and '.join(unused)} would be ignored. "
                 "Give that loader labelled rows with inference transforms, one for each group."
             )
+
+    def check_suits_folds(self) -> None:
+        given = {name: getattr(self, name) is not None for name in ("subgroups", "calibration_loader")}
+        check_suits_folds(holdout=self.holdout != "auto", band_holdout=self.band_holdout, **given)
 
     def resolve(self, option: str, trainer: Trainer) -> Any:
         """Return the object that an option holds, names, or makes when called."""

@@ -27,10 +27,13 @@ def describe_certificate(certificate: AnyCertificate, names: Sequence[str]) -> s
         lines, first = _multiclass_lines(certificate, names), certificate.classes[0]
     if first.grouped:
         lines.append("Whole groups were held out: the rate is that of one random row from each new group.")
-    verb = "is meant" if first.warnings else "holds"
+    verb, method = (
+        "is meant" if first.warnings or first.cross_fitted else "holds",
+        "cross-fitting" if first.cross_fitted else "the vote",
+    )
     lines.append(f"It {verb} for new rows drawn like the held-out ones, if the model never learned from those.")
     lines += [f"Warning: {text}" for text in first.warnings]
-    return "\n  ".join(["Guarantee" if certificate.proved else "Guarantee (not proved for the vote)", *lines])
+    return "\n  ".join(["Guarantee" if certificate.proved else f"Guarantee (not proved for {method})", *lines])
 
 
 def describe_audit(audit: Audit, names: Sequence[str], title: str) -> str:
@@ -60,7 +63,8 @@ def _binary_lines(certificate: Certificate, names: Sequence[str]) -> list[str]:
         lines.append(f"Rule: label a row {other!r} only if its score is {side} {certificate.cutoffs[0]!r}.")
     else:
         lines.append(f"Rule: label a row {other!r} only if at least half of the {certificate.members} members do.")
-        lines.append("Each member's bound is proved; the vote's is supported by simulation only.")
+    if not certificate.proved:
+        lines.append(f"{certificate.why_unproved.capitalize()}.")
     if certificate.subgroups:
         title = f"Evidence: each subgroup's own held-out {protected!r} rows. The rule takes the most cautious cutoff."
         return [*lines, title, *table_of_bounds(certificate.subgroups)]
@@ -90,6 +94,7 @@ def _promise(certificate: Certificate, name: str) -> str:
 def _evidence(certificate: Certificate, name: str) -> str:
     return (
         f"Evidence: {'randomised rank' if certificate.randomized else 'rank'} {certificate.rank:,} of "
-        f"{certificate.n:,} held-out {name!r} rows; the chance that the bound fails is at most "
+        f"{certificate.n:,} {'out-of-fold' if certificate.cross_fitted else 'held-out'} {name!r} rows; the chance that "
+        f"the bound fails is {'nominally' if certificate.cross_fitted else 'at most'} "
         f"{percent(round_up(certificate.violation_rate))}."
     )

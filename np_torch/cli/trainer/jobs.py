@@ -60,7 +60,9 @@ class Job:
         # Only spawned processes were given it, and the checkpoint needs its hyperparameters.
         trainer.datamodule = self.arguments.get("datamodule")  # type: ignore[attr-defined]
         trainer.save_checkpoint(folder / results.MODEL)
-        if trainer.is_global_zero:
+        if trainer.is_global_zero and self.callback.head.evidence is not None and not self.callback.head.is_calibrated:
+            print(f"Saved {folder / results.MODEL}. {self.callback.head.failure}")
+        elif trainer.is_global_zero:
             self._report_fit(folder)
 
     def evaluate(self, command: str) -> None:

@@ -78,6 +78,8 @@ class CallbackOptions:
         task: With your own classes: multilabel or anomaly, where a row has not exactly one label.
         holdout: Protected rows to calibrate on: auto (the default), a share such as 0.5, or a count.
         seed: Chooses the held-out rows; 0 by default.
+        folds: For cross-fitting as separate jobs, how many there are. In one fit, use --model.combine crossfit.
+        fold: Which of those folds this job leaves out, from 0.
         band_holdout: The share of the other class to hold out too, for a bound on its error.
         labels: With your own classes: the attribute or method that gives each training row's label.
         groups: Likewise, each training row's group.
@@ -102,6 +104,8 @@ class CallbackOptions:
     calibration_loader: str | None = None
     label_key: int | str | None = None
     task: str | None = None
+    folds: int | None = None
+    fold: int | None = None
     subgroups: str | None = None
     test_subgroups: str | None = None
 

@@ -122,7 +122,7 @@ class Attachment:
         self.take_kind_of(result).copy_from(result)
         calibrator.split = StoredSplit.from_record(record)
         remember(calibrator.module, calibrator.split, result.origin.weights if result.origin else "")
-        if result.is_calibrated:
+        if result.origin is not None:
             calibrator.remember(result)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -96,7 +96,7 @@ class Calibrator:
             head = self.failed(describe(error))
         if team.size > 1:
             head = type(head).from_record(team.from_first(lambda: self.record(head)), "the result of rank 0")
-        if head.is_calibrated:
+        if head.origin is not None:
             self.remember(head)
         return head
 
@@ -130,7 +130,7 @@ class Calibrator:
             weights = {key: value for key, value in state.items() if key not in keys}
             head = self.failed(CUT_OFF) if is_cut_off and is_sharded(self.module) else self.calibrate(weights, team)
         state.update(weights | {key: head.encode() for key in keys})
-        if self.trainer.is_global_zero and not head.is_calibrated and self.trainer.global_step > 0:
+        if self.trainer.is_global_zero and head.origin is None and self.trainer.global_step > 0:
             _tell(f"The checkpoint of step {self.trainer.global_step} is marked uncalibrated. {head.failure}")
         elif self.trainer.is_global_zero and head.is_calibrated and UNSEEN_CHANGE in head.certificate.warnings:
             _tell(UNSEEN_CHANGE, GuaranteeWarning)
@@ -170,7 +170,7 @@ class Calibrator:
         if found is None:
             raise UnsafeSetupError("These weights do not come from a fit of this Trainer, so no rows are held out.")
         head.copy_from(found.reranked(**head.settings))
-        if scorer is None or not head.is_calibrated:
+        if scorer is None or head.origin is None:
             return head
         is_unseen = not (vouched or known is not None or scorer.has_trained(weights))
         return _add_warnings(head, scorer.doubts + [UNSEEN_CHANGE] * is_unseen)

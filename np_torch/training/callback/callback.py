@@ -47,6 +47,8 @@ class NPCallback(Callback):
         score_fn: `score_fn(model, batch)` gives the scores. A named method gets the batch alone.
         eval_dataset: The training rows, in their order, with inference transforms.
         calibration_loader: Rows that you set aside yourself. Nothing is then held out.
+        folds: For cross-fitting, into how many folds the protected rows are cut.
+        fold: Which of them this job leaves out, from 0. `NPEnsemble.from_checkpoints` pools the jobs.
         band_holdout: The share of the other class to hold out too, for a bound on the type II error.
         randomize: Whether to spend all of delta by tossing a coin between two ranks.
         label_key: The labels' place or key in a batch, or a function that gives a batch's labels.
@@ -76,6 +78,8 @@ class NPCallback(Callback):
         score_fn: str | Callable[[Any, Any], Any] | None = None,
         eval_dataset: Any = None,
         calibration_loader: Any = None,
+        folds: int | None = None,
+        fold: int | None = None,
         band_holdout: float = 0.0,
         randomize: bool | None = None,
         label_key: int | str | Callable[[Any], Any] | None = None,
@@ -97,6 +101,8 @@ class NPCallback(Callback):
             band_holdout=check_share("band_holdout", band_holdout),
             label_key=label_key,
             task=task,
+            folds=folds,
+            fold=fold,
             subgroups=subgroups,
             test_subgroups=test_subgroups,
         )
@@ -110,7 +116,10 @@ class NPCallback(Callback):
 
     @property
     def holdout_indices(self) -> Tensor:
-        """`(members, n)` positions, in the train loader's data set, of the rows that each member is calibrated on."""
+        """`(members, n)` positions, in the train loader's data set, of the rows that each member is calibrated on.
+
+        With folds of unequal size, the shorter repeat their last position.
+        """
         members, split = self._attachment.head.members, self._attachment.split
         if split is None:
             raise NotCalibratedError("No rows are held out yet: that happens when fit starts.")
@@ -237,7 +246,10 @@ class NPCallback(Callback):
         if not trainer.is_global_zero:
             return
         if not head.is_calibrated:
-            warn(f"Training finished, but calibration failed. {head.failure}")
+            if head.evidence is None:
+                warn(f"Training finished, but calibration failed. {head.failure}")
+            elif self.verbose:
+                print(f"This model has no threshold of its own. {head.failure}", flush=True)
             return
         send_to_loggers(trainer, calibration_figures(head))
         if self.verbose:

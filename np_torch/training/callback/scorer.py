@@ -18,12 +18,16 @@ from np_torch.scoring.evaluation import kept_random_state, weight_dtype
 from np_torch.scoring.layout import layout_of
 from np_torch.scoring.weights import is_sharded
 from np_torch.scoring.witness import witness_of
+from np_torch.statistics.ranks import min_sample_size
+from np_torch.statistics.selection import nan_scores
 from np_torch.training.callback.borrowing import on_device
 from np_torch.training.callback.scoring_pass import Scored, TrainerRoute, as_in_validation, score_rows
 from np_torch.training.callback.step_check import check_steps
 from np_torch.training.callback.team import Team
 from np_torch.training.callback.trial import relation_to_output, try_scoring
 from np_torch.training.rows.base import CalibrationRows
+
+TO_BE_POOLED = "It has the scores of one fold, too few alone. Pool all folds with NPEnsemble.from_checkpoints."
 
 
 class Scorer:
@@ -81,7 +85,12 @@ class Scorer:
             self._trained.add(hash(weights))
         evidence = self._evidence(head, scored)
         spread = float(np.std(evidence.scores[evidence.scores.isfinite()].tolist() or [0]))
-        return head.calibrate_on(evidence, replace(origin, spread=spread))
+        origin = replace(origin, spread=spread)
+        if self.rows.split.fold is not None and len(evidence.labels) < min_sample_size(head.task[0].alpha, head.delta):
+            if evidence.scores.isnan().any():
+                raise nan_scores(evidence.scores.isnan().any(dim=1).numpy())
+            return head.keep_for_pooling(evidence, origin, TO_BE_POOLED)
+        return head.calibrate_on(evidence, origin)
 
     def has_trained(self, weights: str) -> bool:
         return hash(weights) in self._trained
@@ -116,12 +125,14 @@ class Scorer:
         labels, picks = self.rows.pick(scored.reader)
         check_one_score_each(scored.scores, len(labels))
         scores, places = head.shape_scores(scored.scores), torch.from_numpy(picks)
+        if (members := self.rows.out_of_fold) is not None:
+            scores = scores.gather(1, torch.from_numpy(members)[:, None])
         picked = scores[places[0]] if len(places) == 1 else scores.gather(0, places.T).contiguous()
         evidence = Evidence(
             picked, torch.from_numpy(labels[picks[0]]), self.route.precision, self.rows.grouped, self._coin
         )
         if (subgroups := self.rows.subgroups) is None:
-            return evidence
+            return replace(evidence, out_of_fold=members is not None)
         return replace(
             evidence, subgroups=torch.from_numpy(subgroups.codes[picks[0]]), subgroup_values=subgroups.values
         )

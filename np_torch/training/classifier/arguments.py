@@ -11,7 +11,7 @@ from np_torch.modules.head import NPHead
 from np_torch.modules.multiclass import NPMulticlassHead
 from np_torch.training.tasks import opening_head, widened
 
-COMBINATIONS = ("vote", "mean")
+COMBINATIONS = ("vote", "mean", "crossfit")
 
 
 def make_head(
@@ -30,7 +30,9 @@ def make_head(
     """Build the head, refusing any argument that it would ignore."""
     if combine not in COMBINATIONS:
         raise ValueError(f"combine must be one of {COMBINATIONS}; got {combine!r}.")
-    voters = members if combine == "vote" else 1
+    voters = 1 if combine == "mean" else members
+    if combine == "crossfit" and members < 2:
+        raise ValueError('combine="crossfit" needs one member for each fold. Pass members=5, say.')
     if task not in (None, "multilabel"):
         raise ValueError(f'task must be None or "multilabel"; got {task!r}. Anomalies need a module of your own.')
     if (alphas is None or task) and (priority is not None or error != "lower_priority"):

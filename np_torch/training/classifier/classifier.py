@@ -49,7 +49,8 @@ class NPClassifier(LightningModule):
         task: "multilabel" for `(N, L)` labels, in which NaN is unknown.
         members: How many networks to train.
         combine: "vote" gives each member its own split and threshold, as in the paper. "mean" averages the members'
-            scores and sets one threshold, which is proved.
+            scores and sets one threshold, which is proved. "crossfit" leaves one fold out of each member, and votes
+            with one threshold from all protected rows: the most power, and no proof.
         randomize: Spend all of delta, by tossing a coin between two ranks.
         alphas: In place of alpha, one bound for each label, or for each class but the last.
         classes: With alphas, the number of classes where more than the last have no bound.
@@ -62,6 +63,7 @@ class NPClassifier(LightningModule):
 
     inputs_fitted: Tensor
     head_is_open = False  # whether the labels may choose its kind and width
+    cross_fits = False
     logs_test_errors = True  # from its own step, so NPCallback adds only their intervals
 
     def __init__(
@@ -92,7 +94,7 @@ class NPClassifier(LightningModule):
         self.lr = check_non_negative("lr", lr)
         self.weight_decay = check_non_negative("weight_decay", weight_decay)
         self.label_smoothing = check_share("label_smoothing", label_smoothing)
-        self.trains_members_apart = head.members > 1
+        self.trains_members_apart, self.cross_fits = head.members > 1, combine == "crossfit"
 
         networks = fresh_networks(network, members)
         self.network = networks[0] if members == 1 else Members(networks, average=not self.trains_members_apart)
@@ -199,6 +201,8 @@ class NPClassifier(LightningModule):
     def setup(self, stage: str) -> None:
         self._inputs_await_training = False
         callback = self._np_callback()
+        if stage == "fit" and self.cross_fits and callback:
+            callback.options.check_suits_folds()
         if stage == "fit" and self.trains_members_apart and callback and callback.options.calibration_loader is None:
             check_members_stay_apart(self.trainer)
 

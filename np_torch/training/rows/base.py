@@ -39,6 +39,8 @@ class CalibrationRows(ABC):
     """Gives the rows to score."""
     split: StoredSplit
     grouped = False
+    out_of_fold: Rows | None = None
+    """Where members cross-fit, the one that left out each row of `loader`."""
     shows_one_class = False
     """Whether the labels say nothing of how many classes there are."""
     subgroups: Subgroups | None = None

@@ -12,11 +12,12 @@ from torch.utils.data import DataLoader
 
 from np_torch.errors import TooFewRowsError, UnsafeSetupError
 from np_torch.modules.base import Head
+from np_torch.modules.head import NPHead
 from np_torch.scoring.batches import LabelReader
 from np_torch.scoring.digest import digest
 from np_torch.scoring.weights import compare_weights
 from np_torch.statistics.checks import UNKNOWN, to_numpy
-from np_torch.statistics.split import Rows, draw_splits, group_codes
+from np_torch.statistics.split import TWO_FOLDS, Rows, draw_folds, draw_splits, group_codes
 from np_torch.training.internals import flatten_loaders, replace_loaders
 from np_torch.training.options import Options
 from np_torch.training.rows.base import CalibrationRows
@@ -38,9 +39,12 @@ class HeldOutRows(CalibrationRows):
     def __init__(self, options: Options, trainer: Trainer, head: Head[Any], known: StoredSplit | None) -> None:
         super().__init__(options, trainer, head, known)
         self.splits = head.members if getattr(trainer.lightning_module, "trains_members_apart", False) else 1
+        self.folds = _folds_of(options, trainer.lightning_module, head)
         self._content: str | None = None
 
     def describe(self) -> str:
+        if self.out_of_fold is not None:
+            return f"NPCallback cuts {len(self._labels):,} protected rows into {self.folds} folds: one for each member."
         labels = self._labels[self._picks[0]]
         if labels.ndim == 2:
             held = f"{len(labels):,} of the {len(self._rows):,} rows, for {labels.shape[1]} labels"
@@ -205,10 +209,13 @@ class HeldOutRows(CalibrationRows):
         found = self._take_task(self._row_labels, self.options.resolve("subgroups", self.trainer), len(ids))
         self._row_subgroups = subgroups = None if found is None else found[self._rows].present()
         parts = [] if subgroups is None else [subgroups.codes]
-        fingerprint = digest([stored, self._row_labels, codes, self.head.protected, self.splits, *parts])
+        if self.folds is not None and not isinstance(self.head, NPHead):
+            raise UnsafeSetupError("Cross-fitting is for two classes. Leave out folds, and use one split.")
+        cut = [] if self.folds is None else [self.folds, self.options.fold]
+        fingerprint = digest([stored, self._row_labels, codes, self.head.protected, self.splits, *parts, *cut])
         if self._known is not None and not self._known.fits(fingerprint, content):
             raise _data_changed(
-                "The rows, labels, groups, subgroups or protected class differ from those of the earlier fit"
+                "The rows, labels, groups, folds, subgroups or protected class differ from the earlier fit's"
             )
         self.split = self._inherit(fingerprint, content, codes)
 
@@ -220,7 +227,11 @@ class HeldOutRows(CalibrationRows):
         places = np.searchsorted(self._rows, self._scored)
         self._labels, self.subgroups = self._row_labels[places], None if subgroups is None else subgroups[places]
         self._picks = np.searchsorted(self._scored, held)
-        if self._labels.ndim == 1:
+        if self.folds is not None and self.splits > 1:
+            self.out_of_fold = np.empty(len(self._scored), dtype=np.int64)
+            self.out_of_fold[self._picks] = np.arange(self.splits)[:, None]
+            self._picks = np.arange(len(self._scored))[None]
+        elif self._labels.ndim == 1:
             # Members hold out equally many rows of each class, so in this order they share one list of labels.
             order = np.argsort(self._labels[self._picks], axis=1, kind="stable")
             self._picks = np.take_along_axis(self._picks, order, axis=1)
@@ -232,7 +243,8 @@ class HeldOutRows(CalibrationRows):
             read_labels(reading_loader(self._view, self._scored), self.label_key, self.progress)
         )
         own = None if self.subgroups is None else self.subgroups[picks]
-        self._check_enough(labels[picks], "held out, and the earlier fit's split must be kept", own)
+        if self.split.fold is None:
+            self._check_enough(labels[picks], "held out, and the earlier fit's split must be kept", own)
         if not self.grouped:  # groups say which rows belong together, and so that the others are independent
             remedy = "Oversample with a WeightedRandomSampler instead, or pass groups= with one value for each case."
             self._note_copies(read_row_keys(self._view, self._scored), "held-out rows", remedy)
@@ -258,6 +270,8 @@ class HeldOutRows(CalibrationRows):
         return split
 
     def _draw(self, fingerprint: str, content: str, codes: Rows | None) -> StoredSplit:
+        if self.folds is not None:
+            return self._draw_folds(self.folds, fingerprint, content, None if codes is None else codes[self._rows])
         try:
             splits = draw_splits(
                 self._row_labels,
@@ -283,6 +297,32 @@ class HeldOutRows(CalibrationRows):
             content,
             by_label=torch.from_numpy(by_label) if self._row_labels.ndim == 2 else None,
         )
+
+    def _draw_folds(self, folds: int, fingerprint: str, content: str, groups: Rows | None) -> StoredSplit:
+        (bound,), fold = self.head.task, self.options.fold
+        splits = draw_folds(
+            self._row_labels, bound, self.head.delta, folds=folds, seed=self.options.seed, groups=groups
+        )
+        own = [self._rows[split.holdout] for split in splits]
+        held = [np.pad(rows, (0, len(own[0]) - len(rows)), "edge") for rows in own] if fold is None else [own[fold]]
+        place = None if fold is None else (int(fold), int(folds), digest([content, self._row_labels, groups, own]))
+        positions, doubts = torch.from_numpy(np.stack(held)), (TWO_FOLDS,) * (len(held) == 2)
+        return StoredSplit(fingerprint, positions, torch.from_numpy(splits[0].band), content, doubts, fold=place)
+
+
+def _folds_of(options: Options, module: Any, head: Head[Any]) -> int | None:
+    """Return into how many folds to cut: those of a job that trains one, or one for each of the module's members."""
+    is_apart = getattr(module, "trains_members_apart", False)
+    if options.fold is not None:
+        if head.members > 1:
+            raise UnsafeSetupError('A job of one fold trains one member. Leave out fold, and use combine="crossfit".')
+        return options.folds
+    if options.folds is not None and not (is_apart and options.folds == head.members):
+        raise UnsafeSetupError(
+            f"folds={options.folds} needs as many jobs, each with its own fold, from 0. "
+            'Or use NPClassifier(combine="crossfit").'
+        )
+    return head.members if options.folds is not None or getattr(module, "cross_fits", False) else None
 
 
 def _holds_out_all(earlier: StoredSplit, split: StoredSplit) -> bool:

@@ -19,7 +19,7 @@ class StoredSplit:
 
     fingerprint: str
     holdout: Tensor
-    """`(1 or members, n)`."""
+    """`(1 or members, n)`. A shorter fold repeats its last position."""
     band: Tensor
     content: str = ""
     """A digest of the rows alone, whichever class is protected. Format 1 has none."""
@@ -27,12 +27,22 @@ class StoredSplit:
     """Why the weights may have seen the held-out rows before this split was drawn."""
     by_label: Tensor | None = None
     """With several labels, `(n, L)` bools: which of them each held-out row calibrates."""
+    fold: tuple[int, int, str] | None = None
+    """Where it holds out one fold: which, of how many, and a digest of the data and its cut."""
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "StoredSplit":
         holdout, band = data["holdout"].cpu(), data["band"].cpu()
         by_label = None if data.get("by_label") is None else data["by_label"].cpu()
-        return cls(data["fingerprint"], holdout, band, data.get("content", ""), tuple(data.get("doubts", ())), by_label)
+        return cls(
+            data["fingerprint"],
+            holdout,
+            band,
+            data.get("content", ""),
+            tuple(data.get("doubts", ())),
+            by_label,
+            data.get("fold"),
+        )
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any] | None) -> "StoredSplit | None":
