@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d
 
 from np_torch.errors import UnsafeSetupError, doubt
 from np_torch.modules.head import NPHead
-from np_torch.scoring.copies import MOST_ROWS, describe_copies
+from np_torch.scoring.identity.copies import MOST_ROWS, describe_copies
 from np_torch.statistics.split import Rows, holdout_splits
 from np_torch.statistics.ties import fine_margin
 

@@ -20,7 +20,7 @@ class Origin:
     """All of it is plain JSON. Only `weights` is known of a head that came without an origin."""
 
     weights: str
-    """A digest of each tensor; see `scoring.weights`."""
+    """A digest of each tensor; see `scoring.identity.weights`."""
     device: str = ""
     """The kind of device that scored the held-out rows."""
     score_fn: str | None = None

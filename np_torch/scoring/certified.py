@@ -14,10 +14,10 @@ from np_torch.errors import NotCalibratedError, UnsafeSetupError, doubt
 from np_torch.modules.base import Head
 from np_torch.modules.origin import Origin
 from np_torch.scoring.evaluation import device_of, evaluating, is_evaluating, weight_dtype
+from np_torch.scoring.identity.weights import Difference, compare_weights
+from np_torch.scoring.identity.witness import agrees_with_witness
 from np_torch.scoring.layout import PAIR, SEQUENCES, as_batch, as_input, first_input
 from np_torch.scoring.route import WEIGHTS, Route, ScoreFn, own_hooks
-from np_torch.scoring.weights import Difference, compare_weights
-from np_torch.scoring.witness import agrees_with_witness
 
 PREDICTING = SimpleNamespace(
     predicting=True, **dict.fromkeys(("training", "validating", "testing", "evaluating", "sanity_checking"), False)

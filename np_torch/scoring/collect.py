@@ -12,8 +12,8 @@ from tqdm.auto import tqdm
 from np_torch.errors import UnsafeSetupError, doubt
 from np_torch.modules.scores import as_scores, plain
 from np_torch.scoring.batches import LabelKey, LabelReader
-from np_torch.scoring.copies import StreamRows, check_shares_differ, describe_copies
 from np_torch.scoring.evaluation import device_of, evaluating, kept_random_state
+from np_torch.scoring.identity.copies import StreamRows, check_shares_differ, describe_copies
 from np_torch.scoring.route import Route, ScoreFn, own_hooks
 from np_torch.statistics.checks import UNKNOWN, LabelSpace
 

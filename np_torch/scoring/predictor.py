@@ -11,8 +11,8 @@ from np_torch.modules.base import Head
 from np_torch.modules.files import Source, load_checkpoint
 from np_torch.modules.kinds import read_head
 from np_torch.scoring.certified import certified_scores, route_for, verify
+from np_torch.scoring.identity.weights import compare_weights, head_keys, plain_key
 from np_torch.scoring.route import WEIGHTS, ScoreFn
-from np_torch.scoring.weights import compare_weights, head_keys, plain_key
 
 
 class NPPredictor(nn.Module):

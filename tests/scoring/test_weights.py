@@ -8,8 +8,8 @@ from torch import nn
 from torch.nn.utils import prune
 from torchmetrics import MeanMetric
 
-from np_torch.scoring import checksums, weights
-from np_torch.scoring.weights import compare_weights, name_weights
+from np_torch.scoring.identity import checksums, weights
+from np_torch.scoring.identity.weights import compare_weights, name_weights
 
 
 def network():

@@ -25,7 +25,7 @@ from np_torch.scoring.certified import with_row_axis
 from np_torch.tables.parts import TEST, TRAIN, VALIDATION
 from np_torch.tables.remarks import note
 from np_torch.training.callback.callback import NPCallback
-from np_torch.training.callback.loop_scores import LoopScores, TestedRows
+from np_torch.training.callback.reports.loop_scores import LoopScores, TestedRows
 from np_torch.training.classifier.classifier import NPClassifier
 
 

@@ -33,7 +33,7 @@ from np_torch.tables.parts import TRAIN, VALIDATION
 from np_torch.tables.record import TableRecord
 from np_torch.tables.remarks import warn
 from np_torch.training.callback.callback import NPCallback
-from np_torch.training.callback.refusals import find_head
+from np_torch.training.callback.checks.refusals import find_head
 from np_torch.training.classifier.classifier import NPClassifier
 
 CHECKPOINT = "--ckpt_path lightning_logs/version_0/model.ckpt"

@@ -7,7 +7,7 @@ from typing import Any
 from lightning.pytorch import Callback, LightningModule, Trainer
 
 from np_torch.modules.base import Head
-from np_torch.training.callback.loop_scores import LoopScores, TestedRows
+from np_torch.training.callback.reports.loop_scores import LoopScores, TestedRows
 from np_torch.training.internals import Patch
 from np_torch.training.options import Options
 

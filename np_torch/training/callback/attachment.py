@@ -9,11 +9,11 @@ from np_torch.modules.base import Head
 from np_torch.modules.kinds import kind_of
 from np_torch.modules.storage import find_record
 from np_torch.scoring.certified import changed_weights
-from np_torch.scoring.weights import Difference, compare_weights
+from np_torch.scoring.identity.weights import Difference, compare_weights
 from np_torch.training import internals
 from np_torch.training.callback.calibrator import Calibrator
+from np_torch.training.callback.checks.refusals import can_calibrate, find_head, trained_on_all_rows
 from np_torch.training.callback.fitting import Fit
-from np_torch.training.callback.refusals import can_calibrate, find_head, trained_on_all_rows
 from np_torch.training.callback.restoring import head_after_loading
 from np_torch.training.callback.team import Team
 from np_torch.training.options import Options

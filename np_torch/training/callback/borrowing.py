@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
 from np_torch.errors import UnsafeSetupError
-from np_torch.scoring.weights import plain_key
+from np_torch.scoring.identity.weights import plain_key
 
 
 @contextmanager

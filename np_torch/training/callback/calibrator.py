@@ -16,8 +16,8 @@ from np_torch.errors import GuaranteeWarning, PowerWarning, UnsafeSetupError, de
 from np_torch.modules.base import Head
 from np_torch.modules.origin import Origin
 from np_torch.modules.storage import RECORD_KEY, make_record
-from np_torch.scoring.checksums import local_part
-from np_torch.scoring.weights import (
+from np_torch.scoring.identity.checksums import local_part
+from np_torch.scoring.identity.weights import (
     compare_names,
     compare_weights,
     head_keys,

@@ -20,9 +20,9 @@ from np_torch.statistics.checks import check_count, check_share
 from np_torch.statistics.sizes import check_holdout
 from np_torch.training import internals
 from np_torch.training.callback.attachment import Attachment
-from np_torch.training.callback.loop_scores import LoopScores
-from np_torch.training.callback.refusals import can_calibrate, check_precision, check_route, check_trainer
-from np_torch.training.callback.reporting import calibration_figures, send_to_loggers
+from np_torch.training.callback.checks.refusals import can_calibrate, check_precision, check_route, check_trainer
+from np_torch.training.callback.reports.figures import calibration_figures, send_to_loggers
+from np_torch.training.callback.reports.loop_scores import LoopScores
 from np_torch.training.callback.spawn import Parcel
 from np_torch.training.options import Options
 

@@ -8,12 +8,12 @@ from lightning.pytorch import LightningModule, Trainer
 from np_torch.errors import UnsafeSetupError
 from np_torch.modules.base import Head
 from np_torch.modules.multiclass import NPMulticlassHead
-from np_torch.scoring.checksums import local_part
 from np_torch.scoring.evaluation import kept_random_state
-from np_torch.scoring.weights import compare_weights
+from np_torch.scoring.identity.checksums import local_part
+from np_torch.scoring.identity.weights import compare_weights
 from np_torch.training import internals
 from np_torch.training.callback.calibrator import Calibrator
-from np_torch.training.callback.refusals import check_processes_agree
+from np_torch.training.callback.checks.refusals import check_processes_agree
 from np_torch.training.callback.scorer import Scorer
 from np_torch.training.callback.scoring_pass import TrainerRoute
 from np_torch.training.callback.team import Team

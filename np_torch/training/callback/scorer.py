@@ -15,16 +15,16 @@ from np_torch.modules.origin import Origin
 from np_torch.modules.storage import Evidence
 from np_torch.scoring.collect import check_one_score_each
 from np_torch.scoring.evaluation import kept_random_state, weight_dtype
+from np_torch.scoring.identity.weights import is_sharded
+from np_torch.scoring.identity.witness import witness_of
 from np_torch.scoring.layout import layout_of
-from np_torch.scoring.weights import is_sharded
-from np_torch.scoring.witness import witness_of
 from np_torch.statistics.ranks import min_sample_size
 from np_torch.statistics.selection import nan_scores
 from np_torch.training.callback.borrowing import on_device
+from np_torch.training.callback.checks.step_check import check_steps
+from np_torch.training.callback.checks.trial import relation_to_output, try_scoring
 from np_torch.training.callback.scoring_pass import Scored, TrainerRoute, as_in_validation, score_rows
-from np_torch.training.callback.step_check import check_steps
 from np_torch.training.callback.team import Team
-from np_torch.training.callback.trial import relation_to_output, try_scoring
 from np_torch.training.rows.base import CalibrationRows
 
 TO_BE_POOLED = "It has the scores of one fold, too few alone. Pool all folds with NPEnsemble.from_checkpoints."

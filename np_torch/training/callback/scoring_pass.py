@@ -12,8 +12,8 @@ from torch.nn.parameter import is_lazy
 from np_torch.errors import UnsafeSetupError
 from np_torch.scoring.batches import LabelKey, LabelReader
 from np_torch.scoring.collect import join_scores, score_batches
-from np_torch.scoring.digest import digest
 from np_torch.scoring.evaluation import device_of, evaluating, kept_random_state
+from np_torch.scoring.identity.digest import digest
 from np_torch.scoring.layout import copy_batch, map_tensors
 from np_torch.scoring.route import HOOKS, Route, own_hooks
 from np_torch.training import internals

@@ -11,8 +11,8 @@ from np_torch.errors import UnsafeSetupError
 from np_torch.modules.base import Head
 from np_torch.modules.head import NPHead
 from np_torch.scoring.batches import LabelReader, all_normal
-from np_torch.scoring.copies import MOST_ROWS, describe_copies
-from np_torch.scoring.digest import digest
+from np_torch.scoring.identity.copies import MOST_ROWS, describe_copies
+from np_torch.scoring.identity.digest import digest
 from np_torch.statistics.bounds import Subgroups, by_subgroup, require_rows
 from np_torch.statistics.checks import LabelSpace
 from np_torch.statistics.split import Rows

@@ -11,8 +11,8 @@ from np_torch.errors import UnsafeSetupError
 from np_torch.modules.base import Head
 from np_torch.scoring.batches import LabelReader
 from np_torch.scoring.collect import check_draws_each_row_once, sampler_of
-from np_torch.scoring.copies import StreamRows, refuse_whole_repeats
-from np_torch.scoring.digest import digest
+from np_torch.scoring.identity.copies import StreamRows, refuse_whole_repeats
+from np_torch.scoring.identity.digest import digest
 from np_torch.statistics.bounds import Subgroups
 from np_torch.statistics.split import Rows
 from np_torch.training.options import Options

@@ -14,8 +14,8 @@ from np_torch.errors import TooFewRowsError, UnsafeSetupError
 from np_torch.modules.base import Head
 from np_torch.modules.head import NPHead
 from np_torch.scoring.batches import LabelReader
-from np_torch.scoring.digest import digest
-from np_torch.scoring.weights import compare_weights
+from np_torch.scoring.identity.digest import digest
+from np_torch.scoring.identity.weights import compare_weights
 from np_torch.statistics.checks import UNKNOWN, to_numpy
 from np_torch.statistics.split import TWO_FOLDS, Rows, draw_folds, draw_splits, group_codes
 from np_torch.training.internals import flatten_loaders, replace_loaders

@@ -10,8 +10,8 @@ from tqdm.auto import tqdm
 
 from np_torch.errors import UnsafeSetupError
 from np_torch.scoring.batches import LabelKey, LabelReader
-from np_torch.scoring.copies import MOST_ROWS, row_key
-from np_torch.scoring.digest import digest
+from np_torch.scoring.identity.copies import MOST_ROWS, row_key
+from np_torch.scoring.identity.digest import digest
 from np_torch.statistics.checks import LabelSpace
 from np_torch.statistics.split import Rows
 from np_torch.training.rows.loader_copies import USE_CALIBRATION_LOADER, reading_loader

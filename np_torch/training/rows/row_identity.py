@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.utils.data import ConcatDataset, TensorDataset
 
 from np_torch.scoring.batches import LABEL_KEYS
-from np_torch.scoring.digest import digest
+from np_torch.scoring.identity.digest import digest
 from np_torch.statistics.checks import LabelSpace, to_numpy
 from np_torch.statistics.split import Rows
 from np_torch.training.rows.dataset_views import parts_of_subset

@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from np_torch.modules.members import MEMORY
-from np_torch.scoring.digest import digest
+from np_torch.scoring.identity.digest import digest
 
 
 @dataclass(frozen=True, eq=False)

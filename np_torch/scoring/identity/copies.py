@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from np_torch.errors import UnsafeSetupError, doubt
-from np_torch.scoring.digest import digest
+from np_torch.scoring.identity.digest import digest
 from np_torch.statistics.checks import to_numpy
 from np_torch.statistics.intervals import binomial_cdf
 from np_torch.statistics.selection import FEWEST_FOR_PROOF, times_repeated

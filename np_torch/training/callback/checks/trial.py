@@ -16,8 +16,8 @@ from np_torch.scoring.batches import LabelKey
 from np_torch.scoring.collect import check_scores_rows_alone
 from np_torch.scoring.evaluation import untouched
 from np_torch.scoring.route import Route
+from np_torch.training.callback.checks.step_check import a_step_runs
 from np_torch.training.callback.scoring_pass import score_rows
-from np_torch.training.callback.step_check import a_step_runs
 
 
 def try_scoring(module: LightningModule, route: Route, head: Head[Any], batch: Any, label_key: LabelKey) -> None:

@@ -10,10 +10,10 @@ from lightning.pytorch import LightningModule
 
 from np_torch.errors import UnsafeSetupError
 from np_torch.modules.base import Head
+from np_torch.scoring.identity.weights import is_sharded
 from np_torch.scoring.layout import copy_batch
 from np_torch.scoring.route import Route
-from np_torch.scoring.weights import is_sharded
-from np_torch.training.callback.tracing import Signature, Trace, trace_call, trace_step
+from np_torch.training.callback.checks.tracing import Signature, Trace, trace_call, trace_step
 from np_torch.training.internals import overrides
 
 STEPS = ("validation_step", "test_step", "predict_step")

@@ -16,8 +16,8 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
 from np_torch.modules.base import STATE_KEY, Head
-from np_torch.scoring.checksums import add_shards, checksum, local_part
-from np_torch.scoring.digest import digest
+from np_torch.scoring.identity.checksums import add_shards, checksum, local_part
+from np_torch.scoring.identity.digest import digest
 
 CASTS = (torch.float32, torch.bfloat16, torch.float16)
 GLIMPSE = 64  # values of each tensor

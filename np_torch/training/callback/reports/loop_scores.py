@@ -23,7 +23,7 @@ from np_torch.scoring.evaluation import evaluating, untouched
 from np_torch.scoring.layout import copy_batch
 from np_torch.statistics.audit import Audit
 from np_torch.statistics.checks import UNKNOWN, to_numpy
-from np_torch.training.callback.reporting import error_figures, send_to_loggers
+from np_torch.training.callback.reports.figures import error_figures, send_to_loggers
 from np_torch.training.callback.scoring_pass import TrainerRoute
 from np_torch.training.callback.team import Team
 from np_torch.training.internals import flatten_loaders, log_unless_taken, unlogged, validating_unlogged

@@ -17,8 +17,8 @@ from torch import Tensor, nn
 
 from np_torch.modules.base import Head
 from np_torch.modules.scores import plain
-from np_torch.scoring.checksums import local_part
 from np_torch.scoring.evaluation import untouched
+from np_torch.scoring.identity.checksums import local_part
 from np_torch.scoring.layout import copy_batch, map_tensors
 from np_torch.scoring.route import Route
 from np_torch.statistics.checks import to_numpy

@@ -1,0 +1,1 @@
+"""Whether two sets of weights, rows or computations are the same."""

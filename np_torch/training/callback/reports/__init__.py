@@ -1,0 +1,1 @@
+"""What the callback tells the logger and a test run."""
