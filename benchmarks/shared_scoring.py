@@ -14,7 +14,7 @@ from benchmarks.callback_cost import QUIET, Images, small_cnn
 from benchmarks.timing import report
 from np_torch import NPCallback
 
-ROWS, SAVES, TURNS = 20_000, 5, 2
+ROWS, SAVES, TURNS = 20_000, 5, 3
 
 
 class TimedSaves(L.Callback):

@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from np_torch.errors import CheckpointError, GuaranteeWarning, NotCalibratedError, PowerWarning, warn
+from np_torch.errors import CheckpointError, NotCalibratedError
 from np_torch.modules.files import Source, load_checkpoint, save_file
+from np_torch.modules.levels import warn_of_overruled
 from np_torch.modules.origin import Origin
 from np_torch.modules.scores import Cutoffs, as_scores, dtype_name, member_scores
 from np_torch.modules.storage import Evidence, decode_state, encode_state, find_record, make_record, read_evidence
@@ -21,7 +22,6 @@ from np_torch.statistics.checks import LabelSpace, check_non_negative, to_numpy
 from np_torch.statistics.selection import copied_scores
 
 STATE_KEY = "state"
-DEFAULT_LEVEL = 0.05
 NO_SUBGROUPS = "This head has no thresholds by subgroup. Leave the subgroups out, or calibrate with them."
 
 CertificateT = TypeVar("CertificateT", Certificate, MulticlassCertificate, MultilabelCertificate)
@@ -174,6 +174,10 @@ class Head(nn.Module, ABC, Generic[CertificateT]):
         """Return an uncalibrated head with the same settings, apart from `changes`."""
         return type(self)(**{**self._settings, **changes})
 
+    def is_like(self, other: "Head[Any]") -> bool:
+        """Whether both are of one kind and width, as `copy_from` needs."""
+        return (self.kind, self.columns) == (other.kind, other.columns)
+
     def copy_from(self: HeadT, other: HeadT) -> None:
         """Take over another head's settings and calibration."""
         self._settings = other.settings
@@ -312,17 +316,6 @@ class Head(nn.Module, ABC, Generic[CertificateT]):
         self._install(certificate.replace(warnings=copied_scores(to_numpy(matrix)[:, 0])))
         return self
 
-    def _with_alphas(self, changes: dict[str, Any]) -> dict[str, Any]:
-        """Return `changes` for a head that has one α for each bound."""
-        if changes.pop("randomize", False):
-            raise ValueError(f"randomize is for two classes, not for an {self.kind}.")
-        if "alpha" in changes:
-            alpha, count = changes.pop("alpha"), len(self.task)
-            changes["alphas"] = list(np.ravel(alpha)) * count if np.size(alpha) == 1 else alpha
-            if len(changes["alphas"]) != count:
-                raise ValueError(f"alpha must be one number, or {count} of them; got {alpha}.")
-        return changes
-
     def _install(
         self,
         certificate: CertificateT | None,
@@ -391,20 +384,4 @@ class Head(nn.Module, ABC, Generic[CertificateT]):
             asked = self.blank() if self._certificate is None and self._failure is None else None
             self._restore(decode_state(state_dict[key]))
             if asked is not None and self.is_calibrated:
-                self._warn_of_overruled(asked)
-
-    def _warn_of_overruled(self, asked: "Head[Any]") -> None:
-        """Say so where loading replaced a level that a new head was built with. Defaults ask for nothing."""
-        levels = {
-            "alpha": (list(asked.bounds.values()), list(self.bounds.values())),
-            "delta": ([asked.delta], [self.delta]),
-        }
-        for name, (wanted, stored) in levels.items():
-            if wanted != stored and set(wanted) != {DEFAULT_LEVEL}:
-                weaker = any(first < second for first, second in zip(wanted, stored, strict=False))
-                warn(
-                    f"The loaded head has {name}={', '.join(map(str, stored))}, which replaces the "
-                    f"{', '.join(map(str, wanted))} that it was built with. To rank again, pass {name}= to "
-                    "NPPredictor.from_checkpoint or NPHead.from_checkpoint.",
-                    GuaranteeWarning if weaker else PowerWarning,
-                )
+                warn_of_overruled(asked.task, asked.delta, self.task, self.delta)

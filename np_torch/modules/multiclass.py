@@ -9,6 +9,7 @@ from torch import Tensor
 
 from np_torch.errors import InfeasibleError
 from np_torch.modules.base import Head
+from np_torch.modules.levels import with_alphas
 from np_torch.modules.scores import Cutoffs, as_scores, widen
 from np_torch.statistics.bounds import Bound, Subgroups, require_rows
 from np_torch.statistics.certificate import MulticlassCertificate
@@ -113,7 +114,7 @@ class NPMulticlassHead(Head[MulticlassCertificate]):
                 f"This head's priority protects {self.protected}, which protected_class cannot change. "
                 "Protecting another class needs other held-out rows."
             )
-        return self._with_alphas(changes)
+        return with_alphas(changes, len(self.alphas))
 
     @staticmethod
     def _check_settings(alphas: Any, delta: float, priority: Any, error: str, classes: Any = None) -> dict[str, Any]:

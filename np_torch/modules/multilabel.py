@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from np_torch.modules.base import Head
+from np_torch.modules.levels import with_alphas
 from np_torch.modules.scores import Cutoffs, as_scores, widen
 from np_torch.statistics.bounds import Bound, Subgroups, require_rows
 from np_torch.statistics.certificate import MultilabelCertificate
@@ -75,7 +76,7 @@ class NPMultilabelHead(Head[MultilabelCertificate]):
         return matrix
 
     def changes(self, **requested: Any) -> dict[str, Any]:
-        return self._with_alphas(super().changes(**requested))
+        return with_alphas(super().changes(**requested), self.columns)
 
     @staticmethod
     def _check_settings(alphas: Any, delta: float, protected_class: int) -> dict[str, Any]:

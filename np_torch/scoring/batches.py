@@ -30,6 +30,10 @@ class LabelReader:
         return bool(self._parts)
 
     @property
+    def found_a_column(self) -> bool:
+        return any(_is_column(parts[0]) for parts in self._parts.values())
+
+    @property
     def place(self) -> int | str | None:
         """The first place in a batch that may hold its labels."""
         return next(iter(self._parts), None)
@@ -81,9 +85,9 @@ class LabelReader:
             )
         # A constant column, such as unit weights, is not the labels when another one varies.
         valid = {key: column for key, column in valid.items() if (column != column[:1]).any()} or valid
-        # Nor is a column of more classes, such as row numbers, beside one of two.
-        if space.classes is None:
-            valid = {key: column for key, column in valid.items() if column.max(initial=0) < 2} or valid
+        # Nor is a column of more classes, such as row numbers, that follows one of two.
+        if space.classes is None and next(iter(valid.values())).max(initial=0) < 2:
+            valid = {key: column for key, column in valid.items() if column.max(initial=0) < 2}
         first, *others = valid.values()
         if not all(np.array_equal(first, other) for other in others):
             raise ValueError(f"The parts {list(valid)} of a batch could each be the labels. Choose with label_key.")
@@ -120,13 +124,15 @@ def part_of(batch: Any, key: int | str) -> Any:
     return getattr(batch, str(key)) if by_attribute else batch[key]
 
 
-def default_scores(model: nn.Module, batch: Any, unlabelled: bool = False) -> Any:
+def default_scores(model: nn.Module, batch: Any, unlabelled: bool = False, label_place: Any = None) -> Any:
     """Call the model on what comes before the labels in a tuple, or on the entries of a dict that it names."""
     if isinstance(batch, Mapping):
         return _call_with_entries(model, {key: value for key, value in batch.items() if key not in LABEL_KEYS})
     if not isinstance(batch, SEQUENCES):
         return model(batch)
     end = _inputs_in(batch, model, unlabelled)
+    if isinstance(label_place, int) and 0 < label_place < end and getattr(batch[label_place], "ndim", 0) == 2:
+        end = label_place  # several labels look like an input
     if end == 1 and isinstance(batch[0], Mapping):
         return _call_with_entries(model, batch[0], whole_by_default=True)
     if len(batch) > end + 1:

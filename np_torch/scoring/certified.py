@@ -40,7 +40,8 @@ def route_for(model: nn.Module, head: Head[Any], score_fn: ScoreFn | str | None,
         own = {name: partial(_call_outside_a_trainer, model, hook) for name, hook in own.items()}
     # Where the batches' form is not known, only labels of several columns could be taken for an input.
     unlabelled = origin.unlabelled if origin and origin.knows_route else not head.label_space.several
-    return Route(score_fn, own, head.certificate.precision, unlabelled)
+    place = origin.layout.get("label") if origin and origin.layout else None
+    return Route(score_fn, own, head.certificate.precision, unlabelled, place)
 
 
 def certified_scores(

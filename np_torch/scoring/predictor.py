@@ -119,10 +119,10 @@ def load_weights(model: nn.Module, checkpoint: dict[str, Any], head: Head[Any], 
         model.load_state_dict(state, strict=False)
     except RuntimeError as error:
         raise CheckpointError(f"{name} holds the weights of another design. {error}") from error
-    if getattr(model, "head_is_open", False):
+    if getattr(model, "head_is_open", False) and not head.is_like(model.get_submodule("head")):  # type: ignore[arg-type]
         model.head = head.blank()
     for part in model.modules():
-        if isinstance(part, type(head)):
+        if isinstance(part, Head) and part.is_like(head):
             part.copy_from(head)
 
 

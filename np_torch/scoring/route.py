@@ -36,6 +36,7 @@ class Route:
     """As a certificate has it."""
     unlabelled: bool = False
     """Whether a batch may consist of inputs alone."""
+    label_place: Any = None
 
     def scores(self, model: nn.Module, batch: Any) -> Tensor:
         return self.forward(model, self.prepare(batch, device_of(model)))
@@ -44,7 +45,8 @@ class Route:
         """Follow a cast of the weights between 32 and 64 bits, which changes no decision."""
         if (dtype == torch.float64) == (self.precision == "64-true") or "16" in self.precision:
             return self
-        return Route(self.score_fn, self.hooks, "64-true" if dtype == torch.float64 else "32-true", self.unlabelled)
+        precision = "64-true" if dtype == torch.float64 else "32-true"
+        return Route(self.score_fn, self.hooks, precision, self.unlabelled, self.label_place)
 
     def prepare(self, batch: Any, device: torch.device) -> Any:
         """Cast a batch, move it and apply the hooks, as a Trainer does before a step. The caller's stays as it is."""
@@ -70,7 +72,7 @@ class Route:
             if isinstance(self.score_fn, str):
                 output = getattr(model, self.score_fn)(batch)
             elif self.score_fn is None:
-                output = default_scores(model, batch, self.unlabelled)
+                output = default_scores(model, batch, self.unlabelled, self.label_place)
             else:
                 output = self.score_fn(model, batch)
         return as_scores(output_scores(output))

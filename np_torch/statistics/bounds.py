@@ -99,8 +99,8 @@ def raise_all(errors: Sequence[Exception], bounds: Sequence[Bound]) -> None:
 
 def _plain_value(value: Any) -> Value:
     value = value.item() if hasattr(value, "item") else value
-    if isinstance(value, str):
-        return value
+    if isinstance(value, str):  # a numbered site is the same whether it comes from a file or from a tensor
+        return int(value) if value.isdecimal() and len(value) < 16 and str(int(value)) == value else value
     if isinstance(value, bool | int | float):
         return "" if not np.isfinite(float(value)) else int(value) if value == int(value) else value
     return "" if value is None or str(value) in ("<NA>", "NaT") else str(value)

@@ -110,7 +110,10 @@ class LabelSpace:
             return check_labels(labels, self.classes)
         values = to_numpy(labels)
         if values.ndim != 2 or self.columns not in (None, values.shape[1]):
-            raise ValueError(f"Several labels must have shape (N, {self.columns or 'L'}); got {values.shape}.")
+            raise ValueError(
+                f"Several labels must have shape (N, {self.columns or 'L'}); got {values.shape}. "
+                "In a batch, label_key names their place."
+            )
         if values.dtype.kind not in "biuf":
             raise TypeError(f"Labels must be 0, 1 or NaN; got values of type {values.dtype}. Map them to numbers.")
         unknown = np.isnan(values)

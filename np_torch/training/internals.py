@@ -16,6 +16,8 @@ from lightning.pytorch.utilities import CombinedLoader
 from lightning_utilities.core.inheritance import get_all_subclasses
 from torch.utils.data import BatchSampler, DataLoader
 
+OUR_HOOK = "on_test_epoch_start"
+
 
 class Patch:
     """An attribute of one object, replaced until `undo`."""
@@ -199,9 +201,9 @@ def outside_transforms() -> Any:
 def log_unless_taken(module: LightningModule, figures: Mapping[str, float]) -> None:
     """Add to the results of a test run, apart from names that the module may log itself."""
     results: Any = module.trainer._results or {}
-    taken = {metric.meta.name for metric in results.values()}
+    taken = {metric.meta.name for metric in results.values() if metric.meta.fx != OUR_HOOK}
     # As from another hook: the module's own on_test_epoch_end is still to come, and may not log a name again.
-    with Patch(module, "_current_fx_name", "on_test_epoch_start"):
+    with Patch(module, "_current_fx_name", OUR_HOOK):
         for name in (name for name in figures if name not in taken):
             module.log(name, figures[name], sync_dist=module.trainer.world_size > 1, add_dataloader_idx=False)
 

@@ -7,8 +7,9 @@ from numpy.typing import NDArray
 from torch import nn
 
 from np_torch.errors import UnsafeSetupError
-from np_torch.modules.base import DEFAULT_LEVEL, Head
+from np_torch.modules.base import Head
 from np_torch.modules.head import NPHead
+from np_torch.modules.levels import DEFAULT_LEVEL
 from np_torch.modules.multiclass import NPMulticlassHead
 from np_torch.modules.multilabel import NPMultilabelHead
 from np_torch.statistics.checks import LabelSpace, check_count

@@ -64,6 +64,9 @@ def test_fit_and_test_by_subgroup(run, calibrated):
     said = fit(run, *flag * calibrated).out
     assert ("'ill' in 'South':" in said) == ("in every subgroup" in said) == calibrated
     assert "'ill' in 'South':" in run("test", *CHECKPOINT, *flag * (not calibrated)).out
+    if calibrated:
+        run("predict", *CHECKPOINT, "--data.source", "rows.csv", "--output", "out.csv")
+        assert "'ill' in 'South':" in run("audit", CHECKPOINT[1], "out.csv").out
     write("new.csv", sites=("North", "East"), seed=1)
     assert (
         "without a promise: 'East'" in run("test", *CHECKPOINT, "--data.source", "new.csv", *flag).out
@@ -85,3 +88,9 @@ def test_several_unprotected_labels_need_their_flag(run):
     assert "'not ill'" in run("calibrate", *flags, "--several-unprotected", "--save", "head.pt").out
     assert "--several-unprotected" in run("audit", "head.pt", *flags, status=2).err
     assert f"of {(kind > 0).sum()} wrong" in run("audit", "head.pt", *flags, "--several-unprotected").out
+
+
+def test_numbered_subgroups_are_numbers(run):
+    write("rows.csv", sites=("1", "2"))
+    run("calibrate", "rows.csv", "--protected", "ill", "--subgroup", "site", "--save", "head.pt")
+    assert [each.subgroup for each in NPHead.from_checkpoint("head.pt").certificate.subgroups] == [1, 2]

@@ -24,6 +24,7 @@ from np_torch import (
 )
 from tests.tasks.kit import ROWS, OneClass, Several, draw, loader
 from tests.training.kit import Net, assert_same_weights, make_data, make_loader, make_trainer, reference_threshold
+from tests.training.test_batches import Rows
 from tests.training.test_refusals import assert_refused
 
 pytestmark = pytest.mark.filterwarnings("error::np_torch.GuaranteeWarning", "ignore:You defined", "ignore:Be aware")
@@ -270,3 +271,32 @@ def test_the_metrics_ignore_an_index(ignored, streaming):
     assert ours.compute() == plain.compute() > 0
     with pytest.raises(ValueError, match="Labels must be 0 or 1"):
         NPROC(ignore_index=ignored - 1).update(scores, labels)
+
+
+def test_a_binary_column_never_stands_in_for_labels_of_more_classes():
+    x, y = draw("many")
+    assert_refused(ValueError, "label_key", DataLoader(TensorDataset(x, y, y % 2), 32), model=Net(outputs=5))
+
+
+def test_the_batches_overrule_a_rare_exposed_class():
+    x, y = make_data(3000)
+    rows = Rows(x, y, targets=y.index_fill(0, torch.where(y == 1)[0][2], 2))
+    assert isinstance(fit(Net(), DataLoader(rows, 300)).head, NPHead)
+
+
+def test_several_labels_in_the_middle_of_a_batch():
+    x, y = draw("multilabel")
+    rows, model = DataLoader(TensorDataset(x, y, torch.arange(ROWS)), 32), Several(outputs=3)
+    assert_refused(ValueError, "label_key", rows, model=model, task="multilabel")
+    callback = fit(model, rows, task="multilabel", label_key=1)
+    labels = callback.head(model.eval()(x))
+    assert torch.equal(NPPredictor(model, callback.head)([x, y, torch.arange(ROWS)]), labels)
+    assert torch.equal(callback.predict(x), labels)
+
+
+def test_anomalies_with_unreadable_test_labels_are_not_taken_for_normal(capsys):
+    (x,), model = draw("anomaly"), OneClass()
+    callback = fit(model, loader(x), task="anomaly")
+    model.trainer.test(model, make_loader(x, torch.arange(ROWS) % 4), verbose=False)
+    assert callback.audits == ()
+    assert "Labels must be 0 or 1" in capsys.readouterr().out

@@ -121,3 +121,10 @@ def test_a_forward_hook_sees_each_test_row_once(capsys):
     trainer.test(model, make_loader(NEW, NEW_Y))
     assert len(seen) == len(NEW)
     assert "forward hook" in capsys.readouterr().out
+
+
+def test_a_second_test_run_has_its_own_results():
+    callback, trainer = fit(model := WithTestStep())
+    for x in (NEW, NEW + 1):
+        (results,) = trainer.test(model, make_loader(x, NEW_Y), verbose=False)
+        assert results["test_error_class_0"] == pytest.approx(callback.predict(x[NEW_Y == 0]).float().mean().item())

@@ -64,6 +64,8 @@ class TableFeed:
     def _other_columns(self, chunk: Table) -> Columns:
         features = self.record.features
         inputs = {column for place, column in enumerate(features.locate(chunk)) if place not in features.identifiers}
+        if (subgroup := self.options.subgroup) is not None:  # an audit of the output needs it
+            inputs -= set(chunk.matches(str(subgroup)))
         others = [(name, chunk.columns[column]) for column, name in enumerate(chunk.names) if column not in inputs]
         return [("row", pa.array(chunk.rows)), *others]
 

@@ -82,8 +82,8 @@ class Attachment:
     def take_kind_of(self, stored: Head[Any]) -> Head[Any]:
         """Return the head, after replacing an open one that cannot take over from `stored`."""
         head = self.locate_head()
-        is_alike = (type(head), head.columns) == (type(stored), stored.columns)
-        return head if is_alike or not has_open_head(self._active().module) else self.locate_head(stored.blank())
+        can_stay = head.is_like(stored) or not has_open_head(self._active().module)
+        return head if can_stay else self.locate_head(stored.blank())
 
     def checked_head(self) -> Head[Any]:
         """Return the head. If the module's weights have changed, give it their calibration, or raise."""

@@ -57,7 +57,7 @@ class Calibrator:
 
     def route(self) -> TrainerRoute:
         """Return the route of the fit or, for weights from elsewhere, of this Trainer."""
-        return TrainerRoute.of(self.trainer, self.options) if self.scorer is None else self.scorer.route
+        return TrainerRoute.of(self.trainer, self.options, self.head) if self.scorer is None else self.scorer.route
 
     def continue_from(self, earlier: "Calibrator") -> None:
         self._known, self.scorer = earlier._known, earlier.scorer

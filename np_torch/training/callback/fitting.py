@@ -123,8 +123,7 @@ class Fit:
         return head
 
     def _adopt_kind(self, blank: Head[Any]) -> None:
-        head = self.calibrator.head
-        if (type(head), head.columns) != (type(blank), blank.columns):
+        if not self.calibrator.head.is_like(blank):
             self._locate_head(blank.blank()).reset(DURING_FIT)
 
     def _widen_to(self, logits: int | None, rows: CalibrationRows) -> None:

@@ -10,7 +10,9 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
 from np_torch.errors import UnsafeSetupError
+from np_torch.modules.base import Head
 from np_torch.scoring.batches import LabelKey, LabelReader
+from np_torch.scoring.certified import route_for
 from np_torch.scoring.collect import join_scores, score_batches
 from np_torch.scoring.evaluation import device_of, evaluating, kept_random_state
 from np_torch.scoring.identity.digest import digest
@@ -28,13 +30,19 @@ class TrainerRoute(Route):
     device: Any = None
 
     @classmethod
-    def of(cls, trainer: Trainer, options: Options | None = None) -> "TrainerRoute":
+    def of(cls, trainer: Trainer, options: Options | None = None, head: Head[Any] | None = None) -> "TrainerRoute":
+        """A calibrated `head` supplies what the options leave out, as it does for a predictor."""
         owners = {name: own_hooks(internals.hook_owner(trainer, name)) for name in HOOKS}
         hooks = {name: found[name] for name, found in owners.items() if name in found}
         plugin = trainer.precision_plugin
         route = cls(None, hooks, str(trainer.precision), plugin=plugin, device=trainer.strategy.root_device)
         if options is not None:
             route.score_fn, route.unlabelled = options.resolve_score_fn(trainer), options.task == "anomaly"
+            route.label_place = options.label_key
+        if head is not None and head.origin is not None and head.is_calibrated:
+            known = route_for(trainer.lightning_module, head, route.score_fn)
+            route.score_fn, route.label_place = known.score_fn, known.label_place
+            route.unlabelled |= head.origin.unlabelled
         return route
 
     def context(self, model: nn.Module) -> AbstractContextManager[Any]:

@@ -41,7 +41,7 @@ def agree_on_kind(head: Head[Any], state: Tensor) -> tuple[Head[Any], Tensor]:
     """Return an open head and a state to load into it. The wider of the two has seen the labels, and decides."""
     stored = decode_state(state)
     blank = KINDS[stored["kind"]](**stored["settings"])
-    if (type(blank), blank.columns) == (type(head), head.columns) or max(blank.members, head.members) > 1:
+    if head.is_like(blank) or max(blank.members, head.members) > 1:
         return head, state
     return (blank, state) if stored["certificate"] or blank.columns > head.columns else (head, head.blank().encode())
 

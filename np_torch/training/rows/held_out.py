@@ -175,7 +175,8 @@ class HeldOutRows(CalibrationRows):
         labels = exposed_labels(self._view.dataset, self._rows, space) if given is None else None
         if given is not None:
             labels = space.check(given[self._rows])
-        if labels is not None and labels_agree(sample.labels, labels[sample.places], space):
+        is_right = labels is not None and labels_agree(sample.labels, labels[sample.places], space)
+        if labels is not None and is_right and (labels.max() < 2 or self._has_each_value(labels)):
             return labels
         if given is not None:
             raise _labels_differ()
@@ -188,6 +189,12 @@ class HeldOutRows(CalibrationRows):
                 f"each. If it gives several crops of a row, pass eval_dataset. Or: {USE_CALIBRATION_LOADER}"
             )
         return labels
+
+    def _has_each_value(self, labels: Rows) -> bool:
+        """Read a row of each class: the sample may lack a rare one, which the data set turns into another."""
+        firsts = np.sort(np.unique(labels, return_index=True)[1])
+        reader = read_labels(reading_loader(self._view, self._rows[firsts]), self.label_key, progress=False)
+        return labels_agree(reader, labels[firsts], self.space)
 
     def _per_row(self, option: str) -> NDArray[Any] | None:
         given = self.options.resolve(option, self.trainer)

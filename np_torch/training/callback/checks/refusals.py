@@ -1,6 +1,5 @@
 """Refuse Trainers and modules under which the guarantee cannot be kept, and warn of doubtful ones."""
 
-from contextlib import suppress
 from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
@@ -67,16 +66,16 @@ def check_route(trainer: Trainer, options: Options, head: Head[Any]) -> None:
     origin, module = head.origin, trainer.lightning_module
     if origin is None or not can_calibrate(trainer):
         return
-    route = TrainerRoute.of(trainer)
-    route.unlabelled = origin.unlabelled
+    try:
+        route = TrainerRoute.of(trainer, options, head)
+    except ValueError:  # score_fn names a method of a DataModule that is not here
+        route = TrainerRoute.of(trainer, None, head)
     if absent := [hook for hook in origin.hooks if hook.partition(".")[2] not in route.hooks]:
         doubt(
             f"The threshold was calibrated after {' and '.join(absent)}, which this run lacks. Pass that "
             "DataModule, unless the loader prepares its rows the same way."
         )
         return
-    with suppress(ValueError):  # it may name a method of a DataModule that is not here
-        route.score_fn = options.resolve_score_fn(trainer)
     # Without the calibration's score_fn, the steps have their own way, unknown to us.
     if (route.score_fn is None) == (origin.score_fn is None) and not is_observed(module):
         with validating_unlogged(module):

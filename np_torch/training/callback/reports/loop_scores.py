@@ -50,8 +50,7 @@ class LoopScores:
 
     @cached_property
     def route(self) -> TrainerRoute:
-        route = TrainerRoute.of(self.trainer, self.options)
-        route.unlabelled = self._is_anomaly
+        route = TrainerRoute.of(self.trainer, self.options, self.head)
         with validating_unlogged(self.trainer.lightning_module):
             verify(self.trainer.lightning_module, self.head, route, strict=True)
         return route
@@ -123,10 +122,6 @@ class LoopScores:
             for place, parts in found.items()
         }
 
-    @property
-    def _is_anomaly(self) -> bool:
-        return self.options.task == "anomaly" or bool(self.head.origin and self.head.origin.unlabelled)
-
     @cached_property
     def _subgroup_source(self) -> Any:
         """A function of the batch, one value for each row of the data set, or None."""
@@ -140,7 +135,7 @@ class LoopScores:
         try:
             labels: NDArray[Any] = self._labels[place].labels(self.head.label_space)
         except (TypeError, ValueError):
-            if not self._is_anomaly:
+            if self._labels[place].found_a_column or not self.route.unlabelled:
                 raise
             labels = np.zeros(len(scores), dtype=np.int64)
         check_one_score_each(scores, len(labels))

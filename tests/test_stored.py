@@ -1,0 +1,70 @@
+"""What a release has stored, pickled models too, opens in every later one. Never replace these fixtures."""
+
+from pathlib import Path
+
+import pytest
+import torch
+
+from np_torch import NPCallback, NPClassifier, NPEnsemble, NPPredictor, UnsafeSetupError
+from tests.tasks.kit import TASKS, loader
+from tests.training.kit import Net, make_loader, make_trainer
+
+FIXTURES = Path(__file__).parent / "fixtures"
+X, Y = torch.load(FIXTURES / "format1-rows.pt", weights_only=True)
+
+
+def assert_same_labels(labels, stored):
+    assert (labels != stored).sum() <= 1  # a held-out row lies on the threshold, and another machine may round it over
+
+
+def unpickle(name):
+    return torch.load(FIXTURES / f"format1-{name}.pkl", weights_only=False)
+
+
+@pytest.mark.parametrize(
+    ("name", "predict"),
+    [
+        ("module", lambda saved: saved["model"].head(saved["model"].eval()(X))),
+        ("callback", lambda saved: saved["callback"].head(saved["model"].eval()(X))),
+        ("classifier", lambda saved: saved["model"].predict(X)),
+        ("ensemble", lambda saved: saved["model"](X)),
+    ],
+)
+def test_it_labels_as_it_did(name, predict):
+    saved = unpickle(name)
+    assert_same_labels(predict(saved), saved["labels"])
+
+
+def test_a_saved_ensemble_labels_as_it_did():
+    assert_same_labels(NPEnsemble.load(FIXTURES / "format1-ensemble.pt", Net)(X), unpickle("ensemble")["labels"])
+
+
+@pytest.mark.parametrize("name", ["module", "callback", "classifier"])
+def test_it_trains_on_with_the_same_rows_held_out(name):
+    saved = unpickle(name)
+    callback = saved.get("callback") or NPCallback(seed=8)
+    make_trainer(callback).fit(saved["model"].train(), make_loader(X, Y))
+    assert torch.equal(callback.holdout_indices, saved["held"])
+    assert callback.head.is_calibrated
+    with pytest.raises(UnsafeSetupError, match="data changed"):
+        make_trainer(NPCallback()).fit(unpickle(name)["model"], make_loader(X.flip(0), Y.flip(0)))
+
+
+@pytest.mark.parametrize("task", TASKS, ids=lambda task: task.name)
+@pytest.mark.filterwarnings("error::np_torch.GuaranteeWarning", "ignore:Be aware", "ignore:You defined")
+def test_a_checkpoint_of_format_2_labels_as_it_did_and_resumes(task):
+    path, saved = FIXTURES / f"format2-{task.name}.ckpt", torch.load(FIXTURES / "format2-rows.pt")[task.name]
+    assert torch.equal(NPPredictor.from_checkpoint(path, task.build())(saved["new"]), saved["labels"].long())
+    callback = NPCallback(**task.options, seed=1)
+    make_trainer(callback, max_epochs=3).fit(task.build(), loader(*saved["rows"]), ckpt_path=path)
+    assert torch.equal(callback.holdout_indices, torch.load(path)["np_torch"]["split"]["holdout"])
+
+
+@pytest.mark.filterwarnings("error::np_torch.GuaranteeWarning")
+def test_cross_fitted_checkpoints_of_format_2():
+    saved = torch.load(FIXTURES / "format2-rows.pt")
+    pooled = NPEnsemble.from_checkpoints([FIXTURES / f"format2-fold{fold}.ckpt" for fold in range(3)], Net)
+    assert torch.equal(pooled(2 * X), saved["folds"].long())
+    assert torch.equal(
+        NPClassifier.load_from_checkpoint(FIXTURES / "format2-crossfit.ckpt").predict(2 * X), saved["crossfit"].long()
+    )
