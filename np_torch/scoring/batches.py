@@ -140,6 +140,11 @@ def default_scores(model: nn.Module, batch: Any, unlabelled: bool = False, label
     return model(*batch[:end])
 
 
+def taken_by_forward(model: nn.Module, places: list[Any]) -> list[str]:
+    """Return the parameters of `forward` that a batch's parts at these places or keys would fill."""
+    return [each.name for place, each in enumerate(_parameters(model)) if place in places or each.name in places]
+
+
 def _inputs_in(batch: Any, model: nn.Module, unlabelled: bool) -> int:
     """Return how many parts come before the labels."""
     for place, part in enumerate(batch):

@@ -13,10 +13,11 @@ from torch import Tensor, nn
 from np_torch.errors import NotCalibratedError, UnsafeSetupError, doubt
 from np_torch.modules.base import Head
 from np_torch.modules.origin import Origin
+from np_torch.scoring.batches import taken_by_forward
 from np_torch.scoring.evaluation import device_of, evaluating, is_evaluating, weight_dtype
 from np_torch.scoring.identity.weights import Difference, compare_weights
 from np_torch.scoring.identity.witness import agrees_with_witness
-from np_torch.scoring.layout import PAIR, SEQUENCES, as_batch, as_input, first_input
+from np_torch.scoring.layout import PAIR, SEQUENCES, absent_inputs, as_batch, as_input, first_input
 from np_torch.scoring.route import WEIGHTS, Route, ScoreFn, own_hooks
 
 PREDICTING = SimpleNamespace(
@@ -177,6 +178,9 @@ def _scores(
         inputs = (as_input(given, first_input(layout), dtype), dict(arguments))
         return Route(_call_with_arguments, {}, route.precision).scores(model, inputs)
     batch = as_batch(given, layout, dtype)
+    absent = [] if route.score_fn or torch.compiler.is_compiling() else absent_inputs(batch, layout)
+    if absent and (taken := taken_by_forward(model, absent)):
+        doubt(f"The held-out rows were scored with the further inputs {taken}, which this batch lacks. Pass them too.")
     try:
         return route.scores(model, batch)
     except (TypeError, AttributeError):

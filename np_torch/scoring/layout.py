@@ -115,6 +115,18 @@ def as_batch(given: Any, layout: Any, dtype: torch.dtype) -> Any:
     return _assemble(layout, [own.get(place) for place in range(len(parts))])
 
 
+def absent_inputs(batch: Any, layout: Any) -> list[Any]:
+    """Return the places or keys of the matrices, such as masks, that the layout has and `batch` lacks."""
+    if layout is None or "parts" not in layout or not isinstance(batch, (Mapping, *SEQUENCES)):
+        return []
+    places = layout.get("keys") or range(len(layout["parts"]))
+    given = batch if isinstance(batch, Mapping) else dict(enumerate(batch))
+    matrices = [
+        place for place, part in zip(places, layout["parts"], strict=True) if part and len(part.get("shape", ())) > 1
+    ]
+    return [place for place in matrices if given.get(place) is None and place != layout["label"]]
+
+
 def as_input(given: Any, layout: Any, dtype: torch.dtype) -> Any:
     """Return an array as a tensor, and floats in the layout's dtype or else in `dtype`."""
     if isinstance(given, np.ndarray):
@@ -149,12 +161,11 @@ def _ranges(tensor: Tensor) -> dict[str, Any]:
 
 
 def _is_bare(given: Any, layout: Any, first: Any) -> bool:
-    """Whether `given` is one input rather than a batch. An input may itself be a dict or a tuple of tensors."""
+    """Whether `given` is one input rather than a batch. An input may itself be a dict, a tuple, or a list of texts."""
     if isinstance(given, Mapping):
         return "keys" not in layout
     if isinstance(given, SEQUENCES):
-        nested = first is not None and "fields" in first
-        return nested and len(given) == len(first["parts"]) and not isinstance(given[0], SEQUENCES)
+        return first is not None and "fields" in first and bool(given) and not isinstance(given[0], SEQUENCES)
     return True
 
 

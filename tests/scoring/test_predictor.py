@@ -253,6 +253,22 @@ def test_several_inputs_without_labels(shape, unlabelled):
     labels = expected(model, callback.head, NEW.clamp(min=0))
     for batch in (unlabelled, shape(NEW, NEW_Y)):
         assert torch.equal(NPPredictor.from_checkpoint("a.ckpt", Masked())(batch), labels)
+    with pytest.warns(GuaranteeWarning, match=r"further inputs \['mask'\]"):
+        callback.predict(NEW)
+
+
+def test_a_bare_list_of_texts():
+    class Reading(Net):
+        def forward(self, texts):
+            return super().forward(torch.tensor([list(map(float, text.split())) for text in texts]))
+
+    def write(x):
+        return " ".join(map(str, x.tolist()))
+
+    rows = DataLoader(Rows(X, Y, lambda x, y: (write(x), y)), 32)
+    callback = fit(model := Reading(), rows, score_fn=lambda model, batch: model(batch[0]))
+    for count in (1, 2, 50):
+        assert torch.equal(callback.predict([write(x) for x in NEW[:count]]), expected(model, callback.head)[:count])
 
 
 @pytest.mark.parametrize("score_fn", [None, probability])
