@@ -17,7 +17,7 @@ from np_torch.cli.arguments import LIGHT_COMMANDS, LIGHTNING_COMMANDS
 from np_torch.errors import NotCalibratedError
 from np_torch.tables.remarks import warn
 
-TABLE_PACKAGES = ("pyarrow", "openpyxl")
+TABLE_PACKAGES = ("pyarrow", "openpyxl", "python_calamine")
 TRAINING_PACKAGES = ("jsonargparse", "docstring_parser", "typeshed_client", "matplotlib", "sklearn")
 MISTAKES = (ValueError, TypeError, OSError, NotCalibratedError)
 

@@ -1,7 +1,8 @@
 """From a table's columns to the matrix that a network takes.
 
 Nothing here is estimated. A column's kind follows from its name or from any one of its cells (a mixed column is
-refused), and a category's code from its text. So held-out rows cannot shape the model.
+refused), and a category's code from its text. So held-out rows cannot shape the model, beyond leaving out a column
+that is empty or holds dates.
 """
 
 import re
@@ -11,17 +12,30 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from np_torch.tables.reader import Table
+from np_torch.tables.reader.cells import unquote
+from np_torch.tables.reader.table import Categories
 from np_torch.tables.remarks import listing, note, warn
 
 Matrix = NDArray[np.float32]
 CODES = 1 << 24  # float32 holds every whole number below this
 IDENTIFIER_NAME = re.compile(r"(?i:(.*[ _.-])?id|id[ _.-].*|unnamed: 0)|.*[a-z]I[dD]")
-DATE_OR_AMOUNT = re.compile(
-    r"\d{1,4}[-/. ](\d\d?|[A-Za-z]{3,9})[-/. ]\d{2,4}([ T].*)?|[-+]?[$€£¥] ?[\d.,]+|[-+]?[\d.,]+ ?[%$€£¥]"
+_DAY, _MONTH, _YEAR = r"(0?[1-9]|[12]\d|3[01])", r"(0?[1-9]|1[0-2])", r"(1[89]|2[01])\d\d"
+_MONTH_NAME = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE_FORMS = (
+    rf"{_YEAR}[-/. 年] ?({_MONTH}|{_MONTH_NAME})[-/. 月] ?{_DAY}[.日]?",
+    rf"{_DAY}(st|nd|rd|th)?[-/. ] ?({_DAY}|[^\W\d]{{3,10}}\.?)[-/., ] ?{_YEAR}",
+    rf"{_DAY}[-/]{_DAY}[-/]\d\d|[0-3]\d\.[01]\d\.\d\d",  # 1.2.10 is a version
+    rf"{_DAY}[-/ ]?{_MONTH_NAME}[-/ ]?(\d\d|{_YEAR})",
+    rf"{_MONTH_NAME}[- ]({_DAY}(st|nd|rd|th)?,?[- ])?{_YEAR}",
+    rf"{_YEAR}[-/]{_MONTH}|{_MONTH}/{_YEAR}",
 )
+# Of a category's key: perhaps a weekday, the date, and perhaps a time.
+DATE = re.compile(rf"((mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?({'|'.join(_DATE_FORMS)})(,?[ t:]\d\d?[:.]\d\d.*)?")
+AMOUNT = re.compile(r"[-+]?[$€£¥] ?[\d.,]+|[-+]?[\d.,]+ ?[%$€£¥]")
 # In fewer rows, distinct values are no sign of an identifier.
 FEWEST_ROWS = 30
 REMEMBERED_CODES = 100
@@ -37,6 +51,8 @@ class Features:
     """Categorical columns in which no value came twice. They teach nothing, so a new file need not have them."""
     common_codes: list[list[int]]
     """For each categorical column; only to warn of a file that spells its values otherwise."""
+    keep_quotes: bool = True
+    """Whether 'a' and a are two categories, as in a checkpoint that lacks this field."""
 
     def locate(self, table: Table) -> list[int | None]:
         """Find each feature in `table` by name; None for an identifier that it lacks."""
@@ -54,8 +70,12 @@ class Features:
         categorical = set(self.categorical)
         columns = np.zeros((len(self.names), len(table)), dtype=np.float32)
         for place, column in enumerate(self.locate(table)):
-            if column is not None:
-                columns[place] = _codes(table, column) if place in categorical else _quantities(table, column)
+            if column is None:
+                continue
+            if place in categorical:
+                columns[place] = _codes(table.categories(column, keep_quotes=self.keep_quotes))
+            else:
+                columns[place] = _quantities(table, column)
         return np.ascontiguousarray(columns.T)
 
     def warn_of_strange_columns(self, table: Table, x: Matrix) -> None:
@@ -80,23 +100,31 @@ def choose_features(table: Table, columns: Sequence[int], categorical: Collectio
         name = table.names[column]
         table.find(name)  # refuses a name that two columns share
         is_index = column == 0 and table.has_header and name == "1"  # pandas writes it without a name
-        if column in categorical or is_index or IDENTIFIER_NAME.fullmatch(name):
+        if column in categorical or is_index or IDENTIFIER_NAME.fullmatch(unquote(name)):
             vector = None
         else:
             vector = _quantities_unless_text(table, column)
-        if is_text := vector is None:
-            vector = _codes(table, column)
+        values = None
+        if vector is None:
+            values = table.categories(column)
+            vector = _codes(values)
         if np.isnan(vector).all():
             empty.append(name)
             continue
-        if is_text:
-            coded.append(len(names))
-            first = table.text(column)[int(np.isnan(vector).argmin())].as_py()
-            if column not in categorical and DATE_OR_AMOUNT.fullmatch(first):
+        if values is not None:
+            first = values.names[values.codes[np.isnan(vector).argmin()]]
+            if column not in categorical and (date := _example_of_dates(values)):
+                note(
+                    f"Column {name!r} holds dates, such as {listing([date])}, and is left out: new rows will not share "
+                    "them. Make them numbers, such as an age in days, or add the column to --data.categorical."
+                )
+                continue
+            if column not in categorical and AMOUNT.fullmatch(first):
                 warn(
-                    f"Column {name!r} holds dates or amounts, such as {first!r}, and each counts as a category, which "
+                    f"Column {name!r} holds amounts, such as {first!r}, and each counts as a category, which "
                     "new rows may not share. Make them plain numbers, or add the column to --data.ignore."
                 )
+            coded.append(len(names))
         elif _counts_rows(vector):
             warn(f"Column {name!r} looks like a row number, which new rows will not share. Add it to --data.ignore.")
         names.append(name)
@@ -120,13 +148,19 @@ def choose_features(table: Table, columns: Sequence[int], categorical: Collectio
             )
     if len(identifiers) == len(names):
         raise ValueError(
-            f"{table.source} has no column to learn from, besides the label, identifiers and ignored ones."
+            f"{table.source} has no column to learn from, besides the label, identifiers, dates and ignored ones."
         )
-    return Features(names, coded, identifiers, common_codes), np.stack(vectors, axis=1)
+    return Features(names, coded, identifiers, common_codes, keep_quotes=False), np.stack(vectors, axis=1)
 
 
-def _codes(table: Table, column: int) -> Matrix:
-    values = table.categories(column)
+def _example_of_dates(values: Categories) -> str | None:
+    """Return one of the dates, if most filled cells are dates; a few may say "unknown"."""
+    counts = np.bincount(values.codes) * np.array([bool(key) for key in values.keys])
+    dates = np.array([bool(DATE.fullmatch(key)) for key in values.keys])
+    return values.names[dates.argmax()] if 2 * counts[dates].sum() > counts.sum() else None
+
+
+def _codes(values: Categories) -> Matrix:
     codes = [zlib.crc32(key.encode()) % CODES if key else np.nan for key in values.keys]
     return np.array(codes, dtype=np.float32)[values.codes]
 
@@ -138,8 +172,8 @@ def _quantities_unless_text(table: Table, column: int) -> Matrix | None:
     if not words.any():
         return _narrow(table, column, values)
     numbers = ~np.isnan(values)
-    if not numbers.any():
-        return None
+    if not (numbers & ~np.asarray(pc.starts_with(table.text(column), "'"))).any():
+        return None  # among words, a number in quotes is a category: '1', '2', '3 or more'
     word, number = int(words.argmax()), int(numbers.argmax())
     raise ValueError(
         f"{table.where(word, column)}: {table.cell(word, column)} is text, but row {table.rows[number]} has the number "

@@ -48,18 +48,10 @@ SAVED = {
     "trailing separator in the header": "id,score,label,\n" + BODY,
     "trailing separator in one row": CLEAN.replace("malin\n", "malin,\n", 1),
     "line break in a cell": CLEAN.replace("p1,", '"p\n""1"", x",'),
+    "single quotes": QUOTED.replace('"', "'"),
+    "separator in single quotes": CLEAN.replace("p1,", "'p, 1',"),
     "quotes as text": CLEAN.replace("p1", '"p1').replace("p4", 'p4"'),
 }
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, expect=(), values=(), **options):
-        path = tmp_path / "t.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_table(path, ReadOptions(**options), expect=expect, values=values)
-
-    return read
 
 
 def assert_clean(table, score="score", label="label"):
@@ -139,7 +131,7 @@ def test_numbers_are_read_to_the_last_bit(read):
         (CLEAN + "p9,1\n", "row 8: expected 3 cells, found 2"),
         (CLEAN + "p9,1,5,malin\n", "row 8: expected 3 cells, found 4"),
         (CLEAN.replace("p1,", '"p,1,'), "row 3: a quote is not closed"),
-        (gzip.compress(CLEAN.encode()), "Unpack"),
+        (gzip.compress(CLEAN.encode())[:-9], "damaged, or is not a gzip file"),
         (b"PK\3\4" + bytes(40), "damaged"),
         (b"PAR1\x15" + bytes(40), "damaged"),
         (np.random.default_rng(0).bytes(5000), "not a table"),

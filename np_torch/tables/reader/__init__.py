@@ -1,4 +1,4 @@
-"""The one table reader: CSV, TSV, Parquet and xlsx, as people save them."""
+"""The one table reader: CSV, TSV, Parquet and workbooks, as people save them."""
 
 from np_torch.tables.reader.files import read_chunks, read_table
 from np_torch.tables.reader.table import ReadOptions, Table

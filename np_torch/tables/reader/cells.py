@@ -18,6 +18,8 @@ MISSING = frozenset({"", "na", "n/a", "nan", "null", "#n/a", "?"})
 # These may be real labels or categories, but never numbers.
 MISSING_NUMBER = MISSING | {"none", "-", ".", "<na>"}
 TRUTH = {"true": "1", "yes": "1", "false": "0", "no": "0"}
+# A whole cell in single quotes. Within it, Weka writes a quote as \' and others as ''.
+QUOTED = r"'((?:[^'\\]|\\.|'')*)'"
 SPACES = " \u00a0\u202f'’"
 
 
@@ -32,18 +34,31 @@ _MATCHERS = {mark: re.compile(pattern).match for mark, pattern in PATTERNS.items
 _PLAIN_NUMBER = re.compile(r"[+-]?[0-9]{1,40}(,00?|\.|\.[0-9]{1,40})?(e[+-]?[0-9]{1,2})?")
 
 
-def fold(text: str) -> str:
-    """Return `text` without what does not tell names apart: letter case, stray spaces and Unicode form."""
-    return " ".join(unicodedata.normalize("NFKC", text).casefold().replace("\0", "").split())
+def unquote(text: str) -> str:
+    r"""Return `text` without single quotes around the whole of it.
+
+    >>> [unquote(text) for text in ("'-1'", r"'O\'Brien'", "O'Brien", "'tis", "'a' or 'b'")]
+    ['-1', "O'Brien", "O'Brien", "'tis", "'a' or 'b'"]
+    """
+    while text.startswith("'") and (quoted := re.fullmatch(QUOTED, text)):  # Weka quotes its intervals twice
+        text = re.sub(r"""\\(['"%\\])|'(')""", r"\1\2", quoted[1]).strip()
+    return text
 
 
-def value_key(text: str) -> str:
+def fold(text: str, *, keep_quotes: bool = False) -> str:
+    """Return `text` without what does not tell names apart: letter case, stray spaces, Unicode form and quotes."""
+    folded = " ".join(unicodedata.normalize("NFKC", text).casefold().replace("\0", "").split())
+    return folded if keep_quotes else unquote(folded)
+
+
+def value_key(text: str, *, keep_quotes: bool = False) -> str:
     """Return the one spelling of a label or category, or "" if it is missing. Checkpoints depend on it.
 
     >>> [value_key(text) for text in (" Benign", "1.0", "1,0", "TRUE", "N/A")]
     ['benign', '1', '1', '1', '']
     """
-    key = re.sub("^'(?=[=+@-])", "", fold(text))  # the apostrophe that keeps a cell from being a formula
+    # Without the apostrophe that keeps a cell from being a formula.
+    key = re.sub("^'(?=[=+@-])", "", fold(text, keep_quotes=keep_quotes))
     if _PLAIN_NUMBER.fullmatch(key):
         return format(Decimal(key.replace(",", ".")).normalize(Context(prec=80)) or Decimal(0), "f")
     return "" if key in MISSING else TRUTH.get(key, key)
@@ -82,6 +97,8 @@ def clean_numbers(cells: Cells) -> Cells:
     text = as_text(cells)
     if not pc.all(pc.string_is_ascii(text)).as_py():
         text = pc.replace_substring(pc.utf8_normalize(text, "NFKC"), "−", "-")
+    if pc.any(pc.starts_with(text, "'")).as_py():
+        text = as_text(pc.replace_substring_regex(text, f"^{QUOTED}$", r"\1"))
     text = pc.ascii_lower(text)
     return pc.if_else(pc.is_in(text, pa.array(MISSING_NUMBER)), pa.scalar(None, pa.string()), text)
 

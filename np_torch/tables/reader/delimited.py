@@ -7,15 +7,14 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, islice
-from pathlib import Path
-from typing import TextIO
+from typing import IO, TextIO
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
-from np_torch.tables.reader.cells import Cells, as_text, evident_mark, marks_of
+from np_torch.tables.reader.cells import QUOTED, Cells, as_text, evident_mark, marks_of
 from np_torch.tables.reader.encodings import STRAY_BYTES, find_encoding
 from np_torch.tables.reader.layout import SAMPLE_COLUMNS, SAMPLE_ROWS, Row, find_layout, to_columns, used_width
 from np_torch.tables.reader.table import ReadOptions, Table
@@ -30,16 +29,16 @@ SAMPLE_CHARACTERS = 1 << 21
 
 
 def read_delimited(
-    path: Path, options: ReadOptions, expect: Collection[str], values: Collection[str]
+    source: str, raw: IO[bytes], options: ReadOptions, expect: Collection[str], values: Collection[str]
 ) -> Iterator[Table]:
-    with path.open("rb") as raw:
-        encoding = find_encoding(raw.read(1 << 20), options.encoding, [*values, *expect])
+    encoding = find_encoding(raw.read(1 << 20), options.encoding, [*values, *expect])
+    raw.seek(0)
     csv.field_size_limit(LONGEST_LINE)
     try:
-        with path.open(encoding=encoding, errors="surrogateescape" if "utf-8" in encoding else "strict") as file:
-            yield from _read(_Text(str(path), file, options.prefix), options, expect)
+        with io.TextIOWrapper(raw, encoding, "surrogateescape" if "utf-8" in encoding else "strict") as file:
+            yield from _read(_Text(source, file, options.prefix), options, expect)
     except UnicodeError as error:
-        raise ValueError(f"{path} is cut short, or is not {encoding} text. Save it as UTF-8.") from error
+        raise ValueError(f"{source} is cut short, or is not {encoding} text. Save it as UTF-8.") from error
 
 
 class _Text:
@@ -73,10 +72,10 @@ def _read(text: _Text, options: ReadOptions, expect: Collection[str]) -> Iterato
         if size > SAMPLE_CHARACTERS and len(lines) > 10:
             break
     if len(re.findall("[\0-\x08]", start := "".join(lines)[:4096])) > max(4, len(start) / 100) and start.count("\1"):
-        raise ValueError(f"{source} is not a table. np-torch reads CSV, TSV, Parquet and xlsx files.")
+        raise ValueError(f"{source} is not a table. np-torch reads CSV, TSV, Parquet, xlsx, xls and ods files.")
 
     separator = _find_separator(lines)
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    reader = csv.reader(_mend_sample(lines, separator), delimiter=separator, skipinitialspace=True)
     sample, line_ends = [], [0]
     for row in reader:
         sample.append(row)
@@ -94,6 +93,7 @@ def _read(text: _Text, options: ReadOptions, expect: Collection[str]) -> Iterato
     while block:
         columns = _parse_regular(block, separator, width, fields)
         if columns is None:
+            block = "".join(_keep_quoted_cells(list(io.StringIO(block)), separator, width))
             columns = to_columns(source, _parse_irregular(block, text, separator, number), number, width)
         rows = np.arange(number, number + len(columns[0]))
         yield Table(source, layout.names, columns, rows, replace(options, decimal=decimal), layout.has_header)
@@ -107,16 +107,37 @@ def _find_separator(lines: Sequence[str]) -> str:
     if len(filled) > 1 and "," not in filled[0] and all(re.fullmatch(r"-?\d+,\d+|-?\d+", line) for line in filled[1:]):
         return ";"  # one column, with decimal commas
 
-    def agreement(separator: str) -> int:
-        """How many rows have the most common number of cells, if that is more than one."""
-        rows = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-        widths = Counter(len(row) for row in rows if used_width(row))
-        return max((count for width, count in widths.items() if width > 1), default=0)
-
-    best = max(SEPARATORS, key=agreement)
-    if 2 * agreement(best) < len(filled) and filled[-1].count(" ") and all(map(marks_of, filled[-1].split())):
+    best = max(SEPARATORS, key=lambda separator: _agreement(lines, separator))
+    if 2 * _agreement(lines, best) < len(filled) and filled[-1].count(" ") and all(map(marks_of, filled[-1].split())):
         return " "  # as numpy.savetxt writes
     return best
+
+
+def _agreement(lines: Sequence[str], separator: str) -> int:
+    """How many rows have the most common number of cells, if that is more than one."""
+    rows = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    widths = Counter(len(row) for row in rows if used_width(row))
+    return max((count for width, count in widths.items() if width > 1), default=0)
+
+
+def _mend_sample(lines: list[str], separator: str) -> list[str]:
+    """The width is not yet known, so single quotes hold cells together if more rows then agree on it."""
+    mended = _keep_quoted_cells(lines, separator, 0)
+    return mended if mended != lines and _agreement(mended, separator) > _agreement(lines, separator) else lines
+
+
+def _keep_quoted_cells(lines: list[str], separator: str, width: int) -> list[str]:
+    """In lines of more than `width` cells, put double quotes around the cells in single ones, such as 'a, b'.
+
+    The parsers cannot be told that ' is the quote: it would open a cell at 'tis.
+    """
+    if any('"' in line for line in lines):
+        return lines
+    edge = re.escape(separator)
+    cell = re.compile(rf"(?<![^{edge}]) *({QUOTED}) *(?![^{edge}\n])")
+    return [
+        cell.sub(r'"\1"', line) if "'" in line and used_width(line.split(separator)) > width else line for line in lines
+    ]
 
 
 def _parse_regular(block: str, separator: str, width: int, fields: int) -> list[Cells] | None:

@@ -10,7 +10,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from np_torch.tables.reader.cells import Cells, as_text, clean_numbers, fold, numbers_with, plain_numbers, value_key
+from np_torch.tables.reader.cells import (
+    Cells,
+    as_text,
+    clean_numbers,
+    fold,
+    numbers_with,
+    plain_numbers,
+    unquote,
+    value_key,
+)
 from np_torch.tables.remarks import listing
 
 MOST_LABELS = 1000
@@ -37,7 +46,7 @@ class Categories:
     keys: list[str]
     """The one spelling of each value; "" for a missing one."""
     names: list[str]
-    """Each value as the file most often spells it."""
+    """Each value as the file most often spells it, without single quotes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +66,7 @@ class Table:
         return len(self.rows)
 
     def matches(self, name: str) -> list[int]:
-        """Return the columns called `name`: exactly if there are any, else apart from letter case and spaces."""
+        """Return the columns called `name`: exactly if any are, else apart from letter case, spaces and quotes."""
         similar = self._by_name.get(fold(name), [])
         return [column for column in similar if self.names[column] == name] or similar
 
@@ -133,14 +142,15 @@ class Table:
             )
         return values, words
 
-    def categories(self, column: int) -> Categories:
+    def categories(self, column: int, *, keep_quotes: bool = False) -> Categories:
         encoded = pc.dictionary_encode(self.text(column)).combine_chunks()
         spellings, codes = encoded.dictionary.to_pylist(), np.asarray(encoded.indices)
         places: dict[str, int] = {}
-        merged = np.array([places.setdefault(value_key(text), len(places)) for text in spellings], dtype=np.int64)
+        keys = (value_key(text, keep_quotes=keep_quotes) for text in spellings)
+        merged = np.array([places.setdefault(key, len(places)) for key in keys], dtype=np.int64)
         names = [""] * len(places)
         for spelling in np.argsort(-np.bincount(codes), kind="stable")[::-1]:
-            names[merged[spelling]] = spellings[spelling]
+            names[merged[spelling]] = unquote(spellings[spelling])
         return Categories(merged[codes], list(places), names)
 
     def labels(self, column: int) -> Categories:
