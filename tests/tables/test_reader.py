@@ -43,6 +43,7 @@ SAVED = {
     "padded title": "score,,\n,,\n" + CLEAN,
     "export details": "Exported,2024-03-01,by me\n" + CLEAN,
     "sep line": "sep=;\n" + EUROPEAN,
+    "rare separator": "sep=§\n" + CLEAN.replace(",", "§"),
     "trailing separator": CLEAN.replace("\n", ",\n"),
     "trailing separator in the body": "id,score,label\n" + BODY.replace("\n", ",\n"),
     "trailing separator in the header": "id,score,label,\n" + BODY,

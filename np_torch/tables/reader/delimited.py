@@ -39,6 +39,8 @@ def read_delimited(
             yield from _read(_Text(source, file, options.prefix), options, expect)
     except UnicodeError as error:
         raise ValueError(f"{source} is cut short, or is not {encoding} text. Save it as UTF-8.") from error
+    except csv.Error as error:  # such as a NUL, before Python 3.11
+        raise ValueError(f"{source} is not a table of text ({error}). Save it as CSV in UTF-8.") from error
 
 
 class _Text:
@@ -101,7 +103,7 @@ def _read(text: _Text, options: ReadOptions, expect: Collection[str]) -> Iterato
 
 
 def _find_separator(lines: Sequence[str]) -> str:
-    if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0])):
+    if lines and (declared := re.fullmatch(r'"?sep=([^"\0\n])"?\s*', lines[0])):
         return declared[1]
     filled = [line.strip() for line in lines if line.strip()]
     if len(filled) > 1 and "," not in filled[0] and all(re.fullmatch(r"-?\d+,\d+|-?\d+", line) for line in filled[1:]):
@@ -142,7 +144,7 @@ def _keep_quoted_cells(lines: list[str], separator: str, width: int) -> list[str
 
 def _parse_regular(block: str, separator: str, width: int, fields: int) -> list[Cells] | None:
     """Parse a block in which each line is one row of `fields` cells; return None for any other."""
-    if f'{separator} "' in block:
+    if f'{separator} "' in block or not separator.isascii():
         return None
     # An open quote swallows line ends, at least the one added here, and so changes the count of rows.
     data, lines = block.encode() + b"\n", block.count("\n")
