@@ -28,7 +28,7 @@ class NPEstimator(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  # type: 
         delta: The chance of exceeding that bound.
         protected_class: The label whose error is bounded, as it stands in `y`.
         holdout: "auto", a fraction of the protected rows, or a count.
-        folds: Cross-fit on this many folds instead. That has more power, and no proof.
+        folds: Cross-fit on this many folds instead. That has more power, and no proof. Use an odd number.
         random_state: Chooses the held-out rows or the folds.
 
     >>> from sklearn.linear_model import LogisticRegression

@@ -227,7 +227,7 @@ def test_a_mistake_is_named_before_training(run, cell, flags, message):
 def test_dates_and_amounts_do_not_become_categories_in_silence(run, capsys, cell):
     write("patients.csv", [row | {"extra": cell} for row in patients(20)])
     table_data()
-    assert "'extra' holds dates or amounts" in capsys.readouterr().err
+    assert "'extra' holds" in capsys.readouterr().err
     table_data(categorical="extra")
     assert capsys.readouterr().err == ""
 

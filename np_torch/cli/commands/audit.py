@@ -80,7 +80,7 @@ def _parser() -> argparse.ArgumentParser:
         "head.pt march.csv --score risk --label diagnosis --protected malignant",
     )
     parser.add_argument("head", help="a checkpoint, or a head that np-torch calibrate saved")
-    parser.add_argument("file", help="a CSV, TSV, Parquet or xlsx file of scores and labels")
+    parser.add_argument("file", help="a CSV, TSV, Parquet or Excel file of scores and labels")
     parser.add_argument(
         "--score",
         action="append",

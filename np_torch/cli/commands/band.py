@@ -62,7 +62,7 @@ def _parser() -> argparse.ArgumentParser:
         "Each file holds one model's scores on rows, of both classes, that it never learned from.",
         "forest.csv network.csv --score risk --label kind --protected ham --output bands.html",
     )
-    parser.add_argument("files", nargs="+", metavar="FILE", help="a CSV, TSV, Parquet or xlsx file for each model")
+    parser.add_argument("files", nargs="+", metavar="FILE", help="a CSV, TSV, Parquet or Excel file for each model")
     add_score_arguments(parser)
     add_levels(parser)
     parser.add_argument(

@@ -14,7 +14,7 @@ def main(argv: list[str]) -> None:
         "Certify a threshold for any model, from its scores on rows that it never learned from.",
         "scores.csv --score risk --label diagnosis --protected malignant --higher-is-protected --save head.pt",
     )
-    parser.add_argument("file", help="a CSV, TSV, Parquet or xlsx file of scores and labels")
+    parser.add_argument("file", help="a CSV, TSV, Parquet or Excel file of scores and labels")
     add_score_arguments(parser)
     parser.add_argument("--subgroup", metavar="COLUMN", help="keep the bound in each of its values, such as sites")
     add_levels(parser)

@@ -15,7 +15,7 @@ class TableOptions:
     """The table. Or give --data the class path of your own LightningDataModule.
 
     Args:
-        source: A CSV, TSV, Parquet or xlsx file, or breast_cancer.
+        source: A CSV, TSV, Parquet or Excel file, or breast_cancer.
         label: The column of labels, by name or number.
         protected: The label whose error is bounded. For more classes, all but the last, by priority: "[a, b]".
         several_unprotected: Allow more than one label besides those. The highest score then decides among them.

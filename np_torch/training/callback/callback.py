@@ -47,7 +47,7 @@ class NPCallback(Callback):
         score_fn: `score_fn(model, batch)` gives the scores. A named method gets the batch alone.
         eval_dataset: The training rows, in their order, with inference transforms.
         calibration_loader: Rows that you set aside yourself. Nothing is then held out.
-        folds: For cross-fitting, into how many folds the protected rows are cut.
+        folds: For cross-fitting, into how many folds the protected rows are cut. Use an odd number.
         fold: Which of them this job leaves out, from 0. `NPEnsemble.from_checkpoints` pools the jobs.
         band_holdout: The share of the other class to hold out too, for a bound on the type II error.
         randomize: Whether to spend all of delta by tossing a coin between two ranks.

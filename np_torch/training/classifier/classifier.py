@@ -47,7 +47,7 @@ class NPClassifier(LightningModule):
         delta: The chance that this bound fails.
         protected_class: The class whose error is bounded, among two or many.
         task: "multilabel" for `(N, L)` labels, in which NaN is unknown.
-        members: How many networks to train.
+        members: How many networks to train. For a vote or cross-fitting, use an odd number.
         combine: "vote" gives each member its own split and threshold, as in the paper. "mean" averages the members'
             scores and sets one threshold, which is proved. "crossfit" leaves one fold out of each member, and votes
             with one threshold from all protected rows: the most power, and no proof.
