@@ -22,7 +22,7 @@ POWER_TABLES = {
     "spambase.csv": ("--label", "spam", "--protected", "0", "--tuned"),
     "magic.csv": ("--label", "class", "--protected", "h", "--tuned"),
     "thyroid.csv": ("--label", "class", "--protected", "1", "2", "--alphas", "0.02", "0.05"),
-    "adult.csv": ("--label", "income", "--protected", ">50K"),
+    "adult.csv": ("--label", "income", "--protected", ">50K", "--splits", "10"),
 }
 
 
