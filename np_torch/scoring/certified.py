@@ -14,7 +14,7 @@ from np_torch.errors import NotCalibratedError, UnsafeSetupError, doubt
 from np_torch.modules.base import Head
 from np_torch.modules.origin import Origin
 from np_torch.scoring.batches import taken_by_forward
-from np_torch.scoring.evaluation import device_of, evaluating, is_evaluating, weight_dtype
+from np_torch.scoring.evaluation import all_parts, device_of, evaluating, is_evaluating, weight_dtype
 from np_torch.scoring.identity.weights import Difference, compare_weights
 from np_torch.scoring.identity.witness import agrees_with_witness
 from np_torch.scoring.layout import PAIR, SEQUENCES, absent_inputs, as_batch, as_input, first_input
@@ -119,9 +119,8 @@ def changed_weights(difference: Difference) -> Exception:
 
 def _settings(model: nn.Module) -> list[Any]:
     """Return attributes that may steer a forward, such as a temperature. Whole numbers are too often counters."""
-    parts, found = [model], list[Any]()
-    for part in parts:
-        parts += [child for child in part._modules.values() if child is not None]
+    found: list[Any] = []
+    for part in all_parts(model):
         if not type(part).__module__.startswith("torch.nn."):  # this runs for every batch
             found += [
                 value for name, value in vars(part).items() if type(value) in (float, bool) and name != "training"

@@ -31,6 +31,14 @@ def weight_dtype(model: nn.Module) -> torch.dtype:
     return torch.float32
 
 
+def all_parts(model: nn.Module) -> list[nn.Module]:
+    """Return `model` and the modules within it. For work on every batch, since `modules()` builds each name."""
+    parts = [model]
+    for part in parts:
+        parts += [child for child in part._modules.values() if child is not None]
+    return parts
+
+
 def is_evaluating(model: nn.Module) -> bool:
     return not model.training and all(child is None or is_evaluating(child) for child in model._modules.values())
 

@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
 from np_torch.modules.base import STATE_KEY, Head
+from np_torch.scoring.evaluation import all_parts
 from np_torch.scoring.identity.checksums import add_shards, checksum, local_part
 from np_torch.scoring.identity.digest import digest
 
@@ -115,10 +116,8 @@ _WATCHES: WeakKeyDictionary[nn.Module, _Watch] = WeakKeyDictionary()
 
 
 def _own_tensors(model: nn.Module) -> list[Tensor]:
-    # By hand, since this runs for every batch and `parameters()` builds each name.
-    parts, tensors = [model], []
-    for part in parts:
-        parts += [child for child in part._modules.values() if child is not None]
+    tensors = []
+    for part in all_parts(model):
         tensors += [each for each in chain(part._parameters.values(), part._buffers.values()) if each is not None]
     tensors = [local_part(each) for each in tensors if not is_lazy(each)]
     return [each for each in tensors if each.layout == torch.strided and not each.is_quantized]
