@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,6 @@ from np_torch.modules.base import Head
 from np_torch.modules.head import NPHead
 from np_torch.scoring.batches import LabelReader
 from np_torch.scoring.identity.digest import digest
-from np_torch.scoring.identity.weights import compare_weights
 from np_torch.statistics.checks import UNKNOWN, to_numpy
 from np_torch.statistics.split import TWO_FOLDS, Rows, draw_folds, draw_splits, group_codes
 from np_torch.training.internals import flatten_loaders, replace_loaders
@@ -30,7 +30,7 @@ from np_torch.training.rows.loader_copies import (
 from np_torch.training.rows.probing import Probe, labels_agree, probe, read_labels, read_row_keys, reorders_rows
 from np_torch.training.rows.row_identity import RowIdentity, exposed_labels, tensor_digests
 from np_torch.training.rows.samplers import is_indexable
-from np_torch.training.rows.split import StoredSplit, memories
+from np_torch.training.rows.split import StoredSplit, inherit_split
 
 
 class HeldOutRows(CalibrationRows):
@@ -224,7 +224,8 @@ class HeldOutRows(CalibrationRows):
             raise _data_changed(
                 "The rows, labels, groups, folds, subgroups or protected class differ from the earlier fit's"
             )
-        self.split = self._inherit(fingerprint, content, codes)
+        draw = partial(self._draw, fingerprint, content, None if codes is None else codes[self._rows])
+        self.split = inherit_split(self.trainer.lightning_module, self._known, fingerprint, content, draw)
 
         holdout, band = self.split.holdout.numpy(), self.split.band.numpy()
         if self.options.band_holdout and not len(band):
@@ -256,29 +257,9 @@ class HeldOutRows(CalibrationRows):
             remedy = "Oversample with a WeightedRandomSampler instead, or pass groups= with one value for each case."
             self._note_copies(read_row_keys(self._view, self._scored), "held-out rows", remedy)
 
-    def _inherit(self, fingerprint: str, content: str, codes: Rows | None) -> StoredSplit:
-        """Keep the split that the module or a network within it was trained under, or else draw one."""
-        earlier = memories(self.trainer.lightning_module)
-        fitting = (memory.split for memory in earlier if memory.split.fits(fingerprint, content))
-        split = self._known or next(fitting, None) or self._draw(fingerprint, content, codes)
-        for memory in earlier:
-            is_same_data = memory.split.content == content
-            if split.same_as(memory.split) or (is_same_data and _holds_out_all(memory.split, split)):
-                continue
-            advice = "Use a new network, or pass rows that it never saw as calibration_loader."
-            if is_same_data and not any(compare_weights(memory.weights, layer).new for layer in memory.layers):
-                raise UnsafeSetupError(
-                    f"The network was trained earlier on the rows that would be held out now. {advice}"
-                )
-            split = split.doubted(
-                "The network was trained earlier, in another module and with other rows held out. If it saw the rows "
-                f"held out now, the guarantee is void. {advice} For other data, load its weights into a new network."
-            )
-        return split
-
-    def _draw(self, fingerprint: str, content: str, codes: Rows | None) -> StoredSplit:
+    def _draw(self, fingerprint: str, content: str, groups: Rows | None) -> StoredSplit:
         if self.folds is not None:
-            return self._draw_folds(self.folds, fingerprint, content, None if codes is None else codes[self._rows])
+            return self._draw_folds(self.folds, fingerprint, content, groups)
         try:
             splits = draw_splits(
                 self._row_labels,
@@ -287,7 +268,7 @@ class HeldOutRows(CalibrationRows):
                 holdout=self.options.holdout,
                 members=self.splits,
                 seed=self.options.seed,
-                groups=None if codes is None else codes[self._rows],
+                groups=groups,
                 band_holdout=self.options.band_holdout,
                 subgroups=self._row_subgroups,
             )
@@ -330,11 +311,6 @@ def _folds_of(options: Options, module: Any, head: Head[Any]) -> int | None:
             'Or use NPClassifier(combine="crossfit").'
         )
     return head.members if options.folds is not None or getattr(module, "cross_fits", False) else None
-
-
-def _holds_out_all(earlier: StoredSplit, split: StoredSplit) -> bool:
-    before, now = (np.concatenate([each.holdout.flatten().numpy(), each.band.numpy()]) for each in (earlier, split))
-    return len(earlier.holdout) == 1 and bool(np.isin(now, before).all())
 
 
 def _labels_differ() -> Exception:

@@ -1,13 +1,16 @@
 """Which rows a fit held out, and how a network remembers that wherever it goes."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from torch import Tensor, nn
 
+from np_torch.errors import UnsafeSetupError
 from np_torch.modules.members import MEMORY
 from np_torch.scoring.identity.digest import digest
+from np_torch.scoring.identity.weights import compare_weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,3 +97,29 @@ def memories(module: nn.Module) -> list[Memory]:
             weights = mark["weights"] if isinstance(mark, dict) else ""
             found.setdefault(id(mark), Memory(split, weights, [])).layers.append(layer)
     return list(found.values())
+
+
+def inherit_split(
+    module: nn.Module, known: StoredSplit | None, fingerprint: str, content: str, draw: Callable[[], StoredSplit]
+) -> StoredSplit:
+    """Keep the split that the module or a network within it was trained under, or else `draw` one."""
+    earlier = memories(module)
+    fitting = (memory.split for memory in earlier if memory.split.fits(fingerprint, content))
+    split = known or next(fitting, None) or draw()
+    for memory in earlier:
+        is_same_data = memory.split.content == content
+        if split.same_as(memory.split) or (is_same_data and _holds_out_all(memory.split, split)):
+            continue
+        advice = "Use a new network, or pass rows that it never saw as calibration_loader."
+        if is_same_data and not any(compare_weights(memory.weights, layer).new for layer in memory.layers):
+            raise UnsafeSetupError(f"The network was trained earlier on the rows that would be held out now. {advice}")
+        split = split.doubted(
+            "The network was trained earlier, in another module and with other rows held out. If it saw the rows "
+            f"held out now, the guarantee is void. {advice} For other data, load its weights into a new network."
+        )
+    return split
+
+
+def _holds_out_all(earlier: StoredSplit, split: StoredSplit) -> bool:
+    before, now = (np.concatenate([each.holdout.flatten().numpy(), each.band.numpy()]) for each in (earlier, split))
+    return len(earlier.holdout) == 1 and bool(np.isin(now, before).all())
