@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: demo test lint benchmarks
 
 demo: .venv/.cli
-	$(BIN)/np-torch fit --data.source breast_cancer
+	$(BIN)/np-torch fit --config configs/breast_cancer.yaml
 
 test: .venv/.dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2

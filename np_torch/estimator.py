@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d
 from np_torch.errors import UnsafeSetupError, doubt
 from np_torch.modules.head import NPHead
 from np_torch.scoring.identity.copies import MOST_ROWS, describe_copies
+from np_torch.statistics.selection import deciding_gap
 from np_torch.statistics.split import Rows, holdout_splits
 from np_torch.statistics.ties import fine_margin
 
@@ -94,9 +95,8 @@ class NPEstimator(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  # type: 
 
     def decision_function(self, X: Any) -> NDArray[np.float64]:
         """Return how far the deciding member's score lies above the cutoff: positive means `classes_[1]`."""
-        ordered, certificate = np.sort(self.scores(X), axis=1), self.certificate_
-        half = (len(self.estimators_) + 1) // 2
-        gap = ordered[:, half - 1 if certificate.protected_class else -half] - certificate.cutoffs[0]
+        scores, certificate = self.scores(X), self.certificate_
+        gap = deciding_gap(scores, certificate.cutoffs, certificate.protected_class)
         # A score on the cutoff stays in the protected class.
         return np.where(gap == 0, np.finfo(float).tiny * certificate.protected_class, gap)
 

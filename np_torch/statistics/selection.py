@@ -1,5 +1,6 @@
 """Select the threshold among held-out scores."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -63,3 +64,9 @@ def nan_scores(is_nan: NDArray[np.bool_]) -> ValueError:
         f"{int(is_nan.sum())} of the {len(is_nan)} held-out scores are NaN, the first in row {int(is_nan.argmax())}. "
         "Dropping them would bias the threshold: mend the model or its inputs."
     )
+
+
+def deciding_gap(scores: NDArray[Any], cutoffs: Sequence[float], protected_class: int) -> NDArray[np.float64]:
+    """Return how far, among `(N, members)` scores, the one that decides the vote lies above its member's cutoff."""
+    half = (len(cutoffs) + 1) // 2
+    return np.sort(scores - np.array(cutoffs), axis=1)[:, half - 1 if protected_class else -half]

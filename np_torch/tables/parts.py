@@ -14,18 +14,31 @@ STREAM = 2**31
 
 
 def assign_parts(labels: Rows, groups: Rows | None, validation: float, test: float, seed: int) -> NDArray[np.int8]:
-    """Return each row's part. Each class is split in the given shares; a group goes whole, by its first class."""
-    units = np.arange(len(labels)) if groups is None else groups
-    strata = np.full(units.max() + 1, labels.max() + 1)
-    np.minimum.at(strata, units, labels)
-    rng = np.random.default_rng([seed, STREAM])
-    parts = np.full(len(strata), TRAIN, dtype=np.int8)
-    for label in range(labels.max() + 1):
-        order = rng.permutation(np.flatnonzero(strata == label))
+    """Return each row's part. Each class is split in the given shares."""
+    units, by_class = _shuffled_units(labels, groups, seed)
+    parts = np.full(units.max() + 1, TRAIN, dtype=np.int8)
+    for order in by_class:
         tested, validated = round(test * len(order)), round(validation * len(order))
         parts[order[:tested]] = TEST
         parts[order[tested : tested + validated]] = VALIDATION
     return parts[units]
+
+
+def assign_folds(labels: Rows, groups: Rows | None, folds: int, seed: int) -> Rows:
+    """Return the fold, from 0, in which each row is tested. Each class is spread evenly."""
+    units, by_class = _shuffled_units(labels, groups, seed)
+    order, fold = np.concatenate(by_class), np.zeros(units.max() + 1, dtype=np.int64)
+    fold[order] = np.arange(len(order)) % folds
+    return fold[units]
+
+
+def _shuffled_units(labels: Rows, groups: Rows | None, seed: int) -> tuple[Rows, list[Rows]]:
+    """Return each row's unit, and each class's units in a random order. A group is one unit, of its first class."""
+    units = np.arange(len(labels)) if groups is None else groups
+    strata = np.full(units.max() + 1, labels.max() + 1)
+    np.minimum.at(strata, units, labels)
+    rng = np.random.default_rng([seed, STREAM])
+    return units, [rng.permutation(np.flatnonzero(strata == label)) for label in range(labels.max() + 1)]
 
 
 def one_per_group(rows: Rows, labels: Rows, groups: Rows, seed: int) -> Rows:

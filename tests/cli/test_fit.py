@@ -26,7 +26,7 @@ def same_weights(first, second):
     return all(torch.equal(value, weights[1][key]) for key, value in weights[0].items() if key != "head.state")
 
 
-def test_the_main_job_in_a_real_process_and_from_its_config(run):
+def test_the_main_job_in_a_real_process(run):
     command = [sys.executable, "-m", "np_torch", "fit", "--data.source", "breast_cancer"]
     done = subprocess.run(command, capture_output=True, text=True, encoding="utf-8", check=True)
     assert "212 'malignant', 357 'benign'" in done.stdout
@@ -36,9 +36,8 @@ def test_the_main_job_in_a_real_process_and_from_its_config(run):
     assert NPHead.from_checkpoint(RUN / "model.ckpt").certificate.to_dict() == certificate()
     assert (RUN / "band.png").read_bytes().startswith(b"\x89PNG")
     assert errors_in(run("test", *MODEL).out) == errors_in(done.stdout)
-
-    run("fit", "--config", CONFIGS / "breast_cancer.yaml")
-    assert (RUN / "config.yaml").read_text() == (RUN.with_name("version_1") / "config.yaml").read_text()
+    assert "42 'malignant' test rows say little about a bound of 5%" in done.stdout
+    assert "add --data.test_folds 5" in (RUN / "report.txt").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("config", sorted(CONFIGS.glob("*.yaml")), ids=lambda path: path.name)
@@ -58,6 +57,7 @@ def test_threshold_and_test_errors_match_a_recount(run):
     assert threshold == pytest.approx(np.sort(scores[held])[rank - 1], abs=1e-5)
     missed = (scores[(data.parts == TEST) & (data.labels == 0)] > threshold).sum()
     assert f"'malignant': {missed} of 100 wrong" in out
+    assert "test_folds" not in out, "100 rows can tell something of a bound of 10%"
 
 
 def test_held_out_and_test_rows_do_not_reach_the_weights(run):

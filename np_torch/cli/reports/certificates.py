@@ -36,9 +36,13 @@ def describe_certificate(certificate: AnyCertificate, names: Sequence[str]) -> s
     return "\n  ".join(["Guarantee" if certificate.proved else f"Guarantee (not proved for {method})", *lines])
 
 
-def describe_audit(audit: Audit, names: Sequence[str], title: str) -> str:
-    lines = [f"{title}, with exact {percent(audit.confidence)} intervals"]
-    lines += audit.describe_rates(lambda label: repr(names[label]), "the bound is {}")
+def describe_rates(audit: Audit, names: Sequence[str]) -> list[str]:
+    return audit.describe_rates(lambda label: repr(names[label]), "the bound is {}")
+
+
+def describe_audit(audit: Audit, names: Sequence[str], title: str, *, exact: bool = True) -> str:
+    intervals = f"{'exact' if exact else 'approximate'} {percent(audit.confidence)} intervals"
+    lines = [f"{title}, with {intervals}", *describe_rates(audit, names)]
     verdict = f"These rows {'CONTRADICT' if audit.contradicts else 'do not contradict'} the guarantee"
     above = any(
         rate.alpha is not None and rate.errors > rate.alpha * rate.rows for rate in audit.rates + audit.subgroups

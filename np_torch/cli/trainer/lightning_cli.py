@@ -6,22 +6,25 @@ import sys
 import warnings
 from argparse import ArgumentError
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import asdict
 from datetime import timedelta
+from pathlib import Path
 from typing import Any
 
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.fabric.utilities.warnings import PossibleUserWarning
-from lightning.pytorch import LightningDataModule, LightningModule, Trainer
+from lightning.pytorch import LightningDataModule, LightningModule, Trainer, seed_everything
 from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint, ProgressBar
 from lightning.pytorch.cli import ArgsType, LightningArgumentParser, LightningCLI, SaveConfigCallback
+from lightning.pytorch.loggers.logger import DummyLogger
 from lightning.pytorch.strategies import SingleDeviceStrategy
 
 from np_torch.cli.arguments import LIGHTNING_COMMANDS
+from np_torch.cli.trainer.fit import fit
 from np_torch.cli.trainer.given import configs_first, given_options
 from np_torch.cli.trainer.jobs import Job
-from np_torch.cli.trainer.models import LEVELS, agree_on_levels, build_classifier, default_epochs
+from np_torch.cli.trainer.models import LEVELS, agree_on_levels, build_classifier, default_epochs, threads_for
 from np_torch.cli.trainer.options import CallbackOptions, TableOptions
 from np_torch.cli.trainer.predictions import TableFeed
 from np_torch.cli.trainer.progress import FitProgress
@@ -89,6 +92,7 @@ class NPLightningCLI(LightningCLI):
 
     def __init__(self, command: str, given: set[str], argv: list[str]) -> None:
         self.command, self.given = command, given
+        self.test_run: str | None = None  # its title, while a run of the cross-validated test is built
         self.own_model = bool(given & {"model.class_path", "model.help"})
         self.own_data = bool(given & {"data.class_path", "data.help"}) or (self.own_model and "data" not in given)
         shown = {
@@ -159,6 +163,7 @@ class NPLightningCLI(LightningCLI):
         if self.head is not None and not self.given & {"trainer.precision", "trainer.plugins"}:
             self.flags.trainer.precision = self.head.trainer_precision
         self.table = None if self.own_data else self._open_table()
+        self.config_as_given = self.config.clone()  # building the model completes the flags
 
     def instantiate_classes(self) -> None:
         if self.own_model:
@@ -178,6 +183,9 @@ class NPLightningCLI(LightningCLI):
             self._check_precision(self.table.record)
         if self.command == "fit":
             kwargs |= self._fit_defaults(callbacks)
+            if self.test_run is not None:  # its checkpoints could be taken for the saved model's
+                kwargs |= {"logger": DummyLogger(), "enable_checkpointing": False}
+                callbacks = [one for one in callbacks if not isinstance(one, Checkpoint)]
         else:
             kwargs |= {"enable_progress_bar": self.own_data and self.flags.trainer.enable_progress_bar}
             # Several processes would pad the rows, and each see only its share.
@@ -196,7 +204,8 @@ class NPLightningCLI(LightningCLI):
         return super().instantiate_trainer(callbacks=callbacks, **kwargs)
 
     def fit(self, **arguments: Any) -> None:
-        self._job(arguments).fit()
+        with nullcontext() if self.own_model else threads_for(self.model, self.flags.data.batch_size):
+            fit(self._job(arguments), self._new_job)
 
     def validate(self, **arguments: Any) -> None:
         self._job(arguments).evaluate("validate")
@@ -211,6 +220,19 @@ class NPLightningCLI(LightningCLI):
         head = self.head and self.head.reranked(**self.head.changes(**self.callback.options.head_changes))
         arguments |= {"ckpt_path": self.ckpt_path}
         return Job(self.trainer, self.callback, self.table, head, arguments)
+
+    def _new_job(self, table: TableData, title: str, folder: Path) -> Job:
+        """Build the fit again from its flags: for other rows, with new weights, and without logs."""
+        epochs, seed = self.flags.trainer.max_epochs, self.flags.seed_everything
+        self.config, self.table, self.test_run = self.config_as_given.clone(), table, title
+        changes = {"max_epochs": epochs, "default_root_dir": folder, "logger": False, "profiler": None}
+        for name, value in changes.items():
+            self.flags.trainer[name] = value
+        self.save_config_callback = None
+        if seed is not False:
+            seed_everything(seed, workers=True, verbose=False)
+        self.instantiate_classes()
+        return Job(self.trainer, self.callback, table, None, {"model": self.model, "datamodule": table})
 
     def _default_to_stored_hyperparameters(self) -> None:
         arguments: Any = self.flags.model.get("init_args") or {}
@@ -293,7 +315,7 @@ class NPLightningCLI(LightningCLI):
     def _fit_defaults(self, callbacks: list[Any]) -> dict[str, Any]:
         trainer = self.flags.trainer
         if trainer.enable_progress_bar is not False and not any(isinstance(one, ProgressBar) for one in callbacks):
-            callbacks.append(FitProgress())
+            callbacks.append(FitProgress(self.test_run or "Training"))
         if not isinstance(self.table, TableData):
             return {}
         if not self.table.count(VALIDATION):

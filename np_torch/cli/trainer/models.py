@@ -1,9 +1,14 @@
 """The default model, and how the command line, the callback and a checkpoint agree on α and δ."""
 
 import math
-from collections.abc import Collection, Iterable, Mapping
+import os
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
+
+import torch
+from torch import nn
 
 from np_torch.modules.tabular import TabularNetwork
 from np_torch.tables.record import TableRecord
@@ -12,11 +17,24 @@ from np_torch.training.classifier.storage import DESIGN_KEY, network_factory
 
 LEVELS = ("alpha", "delta")
 STEPS, FEWEST_EPOCHS, MOST_EPOCHS = 1500, 10, 50
+SMALL_STEP = 10**7  # multiplications
 
 
 def default_epochs(rows: int, batch_size: int) -> int:
     """A small table needs more passes, and a large one fewer."""
     return min(max(math.ceil(STEPS / math.ceil(rows / batch_size)), FEWEST_EPOCHS), MOST_EPOCHS)
+
+
+@contextmanager
+def threads_for(model: nn.Module, batch_size: int) -> Iterator[None]:
+    """Train a small network on one thread. More gain it little, and on a busy machine they wait for each other."""
+    threads = torch.get_num_threads()
+    is_small = batch_size * sum(parameter.numel() for parameter in model.parameters()) < SMALL_STEP
+    torch.set_num_threads(1 if is_small and "OMP_NUM_THREADS" not in os.environ else threads)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 def agree_on_levels(names: Iterable[str], model: Any, callback: dict[str, Any], given: Collection[str]) -> None:

@@ -23,7 +23,8 @@ class TableOptions:
         categorical: Columns whose numbers are codes, not quantities. Text columns need not be listed.
         group: A column, such as the patient, whose rows belong together and must not be split.
         subgroup: A column, such as the site, in each of whose values the bound is to hold and errors are reported.
-        test: The share of rows set aside to measure the errors.
+        test: The share of rows set aside to measure the errors. With test_folds, none unless you give it.
+        test_folds: For a small table: test every row, in this many further runs that each leave out one fold.
         validation: The share of rows set aside for early stopping and the choice of a checkpoint.
         seed: Chooses the test and validation rows.
         drop_repeats: Keep only the first of identical rows.
@@ -51,6 +52,7 @@ class TableOptions:
     sheet: Name | None = None
     subgroup: Name | None = None
     several_unprotected: bool = False
+    test_folds: int = 0
 
     def __post_init__(self) -> None:
         for name, share in {"--data.test": self.test, "--data.validation": self.validation}.items():
@@ -58,6 +60,8 @@ class TableOptions:
                 check_probability(name, share)
         if self.test + self.validation >= 1:
             raise ValueError("--data.test and --data.validation leave no rows to train on. Lower them.")
+        if self.test_folds:
+            check_count("--data.test_folds", self.test_folds, 2)
         check_count("--data.seed", self.seed)
         check_count("--data.batch_size", self.batch_size, 1)
 

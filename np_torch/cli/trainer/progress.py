@@ -15,9 +15,9 @@ def progress_bar(description: str, unit: str, **options: Any) -> Any:
 
 
 class FitProgress(ProgressBar):
-    def __init__(self) -> None:
+    def __init__(self, title: str = "Training") -> None:
         super().__init__()
-        self.enabled = True
+        self.title, self.enabled = title, True
         self.bar: Any = None
 
     def enable(self) -> None:
@@ -33,7 +33,7 @@ class FitProgress(ProgressBar):
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         total = trainer.estimated_stepping_batches
         known = total if 0 < total < math.inf else None
-        self.bar = progress_bar("Training", "step", total=known, initial=trainer.global_step, disable=not self.enabled)
+        self.bar = progress_bar(self.title, "step", total=known, initial=trainer.global_step, disable=not self.enabled)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any, **__: Any) -> None:
         if self.bar.update(trainer.global_step - self.bar.n):

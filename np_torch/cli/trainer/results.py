@@ -1,36 +1,51 @@
-"""What a fit leaves in its folder."""
+"""What a fit prints, and leaves in its folder."""
 
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from matplotlib.figure import Figure
-
-from np_torch.cli.output import whole_file
-from np_torch.metrics.np_roc import np_roc
-from np_torch.metrics.plots import plot_bands
-from np_torch.modules.head import NPHead
+from np_torch.cli.output import json_text, whole_file
+from np_torch.cli.reports.certificates import describe_certificate
+from np_torch.cli.trainer.outcomes import Outcomes
+from np_torch.cli.trainer.picture import draw_run
+from np_torch.modules.base import Head
 from np_torch.statistics.band import NPROCBand
 
-MODEL, CERTIFICATE, REPORT, BAND = "model.ckpt", "certificate.json", "report.txt", "band.png"
+MODEL, CERTIFICATE, REPORT, PICTURE = "model.ckpt", "certificate.json", "report.txt", "band.png"
 
 
-def write_text(path: Path, text: str) -> None:
-    with whole_file(path) as scratch:
-        scratch.write_text(text, encoding="utf-8")
+def check_unused(folder: Path) -> None:
+    for name in (MODEL, CERTIFICATE, REPORT, PICTURE, "config.yaml"):
+        if (folder / name).exists():
+            raise ValueError(f"The run would overwrite {folder / name}. Choose another --trainer.default_root_dir.")
 
 
-def band_of(head: NPHead, scores: Any, labels: Any) -> NPROCBand:
-    return np_roc(scores, labels, delta=head.delta, protected_class=head.protected_class, members=head.members)
+class Results:
+    """Writes each part as soon as it is known, so that a test that fails or is stopped loses nothing."""
 
+    def __init__(self, folder: Path, head: Head[Any], names: Sequence[str]) -> None:
+        self.folder, self.files = folder, [MODEL, CERTIFICATE, REPORT]
+        self._sections: list[str] = []
+        self._write(CERTIFICATE, json_text(head.certificate.to_dict()))
+        self.add(describe_certificate(head.certificate, names))
 
-def draw_band(path: Path, band: NPROCBand, rows: str, head: NPHead, names: Sequence[str]) -> None:
-    """Draw a band, and say which `rows` it is from."""
-    figure = Figure(figsize=(6.4, 4.8), layout="constrained")
-    ax = plot_bands({rows: band}, ax=figure.subplots(), alpha=head.alpha, log_alpha=head.alpha < 0.01)
-    title = f"NP-ROC band of the {rows}, protecting {names[head.protected_class]!r}"
-    if not band.at(head.alpha)[0]:
-        title += f"\nOn their own, these rows give no lower bound at α = {head.alpha:g}"
-    ax.set_title(title, parse_math=False, fontsize="medium")
-    with whole_file(path) as scratch:
-        figure.savefig(scratch, dpi=150)
+    def add(self, section: str) -> None:
+        self._sections.append(section)
+        self._write(REPORT, self._report)
+
+    def draw(self, outcomes: Outcomes, held_out_band: NPROCBand | None) -> None:
+        with whole_file(self.folder / PICTURE) as scratch:
+            draw_run(outcomes, held_out_band).savefig(scratch, dpi=150)
+        self.files.append(PICTURE if held_out_band is None else f"{PICTURE} (from the held-out rows)")
+
+    def show(self) -> None:
+        folder = self.folder.relative_to(Path.cwd()) if self.folder.is_relative_to(Path.cwd()) else self.folder
+        print(f"\n{self._report}\nSaved in {folder}: {', '.join(self.files)}", flush=True)
+
+    @property
+    def _report(self) -> str:
+        return "\n\n".join(self._sections) + "\n"
+
+    def _write(self, name: str, text: str) -> None:
+        with whole_file(self.folder / name) as scratch:
+            scratch.write_text(text, encoding="utf-8")

@@ -1,6 +1,7 @@
 """A labelled table as a LightningDataModule."""
 
 from collections.abc import Collection, Sequence
+from copy import copy
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule
+from numpy.typing import NDArray
 from torch.utils.data import DataLoader, TensorDataset
 
 from np_torch.cli.trainer.options import TableOptions, as_names
@@ -16,7 +18,16 @@ from np_torch.statistics.split import Rows
 from np_torch.tables.features import Features, choose_features
 from np_torch.tables.groups import GROUP_NAME, check_for_groups
 from np_torch.tables.labels import known_labels, read_labels, read_subgroups
-from np_torch.tables.parts import TEST, TRAIN, VALIDATION, assign_parts, fingerprint, hash_rows, one_per_group
+from np_torch.tables.parts import (
+    TEST,
+    TRAIN,
+    VALIDATION,
+    assign_folds,
+    assign_parts,
+    fingerprint,
+    hash_rows,
+    one_per_group,
+)
 from np_torch.tables.reader import Table
 from np_torch.tables.reader.table import concatenate
 from np_torch.tables.record import TableRecord
@@ -34,9 +45,11 @@ def complete_options(options: TableOptions, given: Collection[str], record: Tabl
     if record is None:
         if options.source is None:
             raise ValueError(f"Name the data: --data.source FILE, or --data.source {BREAST_CANCER} to try it out.")
+        if options.test_folds:
+            chosen = {"test": 0.0, **chosen}
         if options.source == BREAST_CANCER:
-            return TableOptions(**{"label": BREAST_CANCER_LABEL, "protected": BREAST_CANCER_PROTECTED, **chosen})
-        return options
+            chosen = {"label": BREAST_CANCER_LABEL, "protected": BREAST_CANCER_PROTECTED, **chosen}
+        return replace(options, **chosen)
     stored = record.options
     for name in FIXED_BY_FIT:
         if name in chosen and as_names(chosen[name]) != as_names(stored[name]):
@@ -126,6 +139,22 @@ class TableData(LightningDataModule):
     def subgroups_of(self, part: int) -> Any:
         """Return those of the rows in `evaluation_loader`."""
         return None if self.row_subgroups is None else self.row_subgroups[self._evaluated(part)]
+
+    def test_folds(self) -> Rows:
+        """Return the fold of the cross-validated test that each row is in."""
+        wanted = self.options.test_folds
+        folds = assign_folds(self.labels, self.row_groups, wanted, self.options.seed)
+        if folds.max() + 1 < wanted:
+            units = "rows" if self.row_groups is None else "groups"
+            raise ValueError(f"--data.test_folds {wanted} needs as many {units}; got {folds.max() + 1}. Use fewer.")
+        return folds
+
+    def testing_on(self, tested: NDArray[np.bool_]) -> "TableData":
+        """Return the table as a run sees it that tests these rows, and splits the others as if they were all."""
+        other, groups = copy(self), None if self.row_groups is None else self.row_groups[~tested]
+        other.parts = np.full(len(tested), TEST, dtype=np.int8)
+        other.parts[~tested] = assign_parts(self.labels[~tested], groups, self.options.validation, 0, self.options.seed)
+        return other
 
     def count(self, part: int) -> int:
         return int((self.parts == part).sum())
