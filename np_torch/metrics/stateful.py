@@ -1,13 +1,12 @@
 """The NP-ROC band and its lower curve as torchmetrics metrics."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from np_torch.errors import PowerWarning
+from np_torch.errors import PowerWarning, warn
 from np_torch.metrics.accumulator import ScoreAccumulator, eager
 from np_torch.metrics.plots import plot_bands
 from np_torch.statistics.band import NPROCBand
@@ -93,11 +92,10 @@ class NPPower(ScoreAccumulator):
             if self.relax_alpha:
                 alpha = type1_bound(n, n, self.delta)
             elif self._is_final():
-                warnings.warn(
+                warn(
                     f"NPPower is 0 whatever the model. {too_few_rows(n, alpha, self.delta, 'protected rows')} "
                     "To monitor the least alpha that the rows support, set relax_alpha=True.",
                     PowerWarning,
-                    stacklevel=3,
                 )
         band = band_of(samples, np.array([alpha]), self.delta, self.protected_class)
         return torch.tensor(band.lower[0], dtype=torch.float32, device=self.device)

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from np_torch.errors import doubt
-from np_torch.modules.base import NO_SUBGROUPS, Head
+from np_torch.modules.base import Head
+from np_torch.modules.rule import NO_SUBGROUPS
 from np_torch.modules.scores import Cutoffs, as_scores, member_scores
 from np_torch.statistics.bounds import Bound, Subgroups, by_subgroup, require_rows
 from np_torch.statistics.certificate import Certificate

@@ -9,12 +9,13 @@ from np_torch.errors import GuaranteeWarning, PowerWarning, warn
 from np_torch.statistics.bounds import Bound
 
 DEFAULT_LEVEL = 0.05
+RANDOMIZE_NEEDS_TWO = "randomize is for two classes. Leave it out with several classes or labels."
 
 
 def with_alphas(changes: dict[str, Any], count: int) -> dict[str, Any]:
     """Return `changes` as the settings of a head that has `count` bounds, each with its own α."""
     if changes.pop("randomize", False):
-        raise ValueError("randomize is for two classes. Leave it out with several classes or labels.")
+        raise ValueError(RANDOMIZE_NEEDS_TWO)
     if "alpha" in changes:
         alpha = changes.pop("alpha")
         changes["alphas"] = list(np.ravel(alpha)) * count if np.size(alpha) == 1 else alpha

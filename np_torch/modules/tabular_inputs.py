@@ -3,7 +3,6 @@
 All that is learned sits in finite float buffers of fixed shape, which casts and weight averaging leave usable.
 """
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,7 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from np_torch.errors import PowerWarning
+from np_torch.errors import PowerWarning, warn
 from np_torch.modules.scores import dtype_name, widen
 
 CODE_LIMIT = 2**24
@@ -113,11 +112,10 @@ class CategoryEncoder(nn.Module):
             kept = values[np.argsort(-counts, kind="stable")][: min(len(codes), int((counts > 1).sum()))]
             codes[: len(kept), place] = kept
             if len(set(torch.from_numpy(kept).to(self.digits.dtype).tolist())) < len(kept):
-                warnings.warn(
+                warn(
                     f"{dtype_name(self.digits)} inputs cannot tell some codes of categorical column {column} apart, "
                     'so those categories are merged. Use precision="bf16-mixed", or codes below 256.',
                     PowerWarning,
-                    stacklevel=2,
                 )
         return codes
 

@@ -15,7 +15,8 @@ from np_torch.scoring.layout import copy_batch, map_tensors
 
 ScoreFn = Callable[[Any, Any], Any]
 
-BEFORE, TRANSFER, AFTER = HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
+TRANSFER = "transfer_batch_to_device"
+HOOKS = ("on_before_batch_transfer", TRANSFER, "on_after_batch_transfer")
 # By a Trainer's precision, or by the dtype of scores that were calibrated by hand.
 AUTOCAST = {
     "bf16-mixed": torch.bfloat16,

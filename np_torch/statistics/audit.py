@@ -11,6 +11,7 @@ from np_torch.statistics.bounds import Subgroups, Value
 from np_torch.statistics.certificate import AnyCertificate, MultilabelCertificate
 from np_torch.statistics.checks import LabelSpace, check_probability
 from np_torch.statistics.intervals import binomial_cdf, exact_interval
+from np_torch.statistics.ranks import percent
 
 
 @dataclass(frozen=True)
@@ -89,8 +90,7 @@ class Audit:
         ]
         width = max(map(len, titles))
         lines = [
-            f"{title:<{width}} {rate}"
-            + ("" if rate.alpha is None else f"; {bound.format(f'{100 * rate.alpha:.12g}%')}")
+            f"{title:<{width}} {rate}" + ("" if rate.alpha is None else f"; {bound.format(percent(rate.alpha))}")
             for title, rate in zip(titles, rates, strict=True)
         ]
         if self.unseen:

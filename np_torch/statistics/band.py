@@ -137,7 +137,7 @@ class NPROCBand:
             )
         try:
             band = cls(
-                alpha=check_alphas(data["alpha"]),
+                alpha=alpha_array(data["alpha"]),
                 lower=np.array(data["lower"], dtype=np.float64),
                 upper=np.array(data["upper"], dtype=np.float64),
                 threshold=np.array(data["threshold"], dtype=object).astype(np.float64),
@@ -174,7 +174,7 @@ def dominance_ranges(bands: list[NPROCBand]) -> list[list[tuple[float, float]]]:
     return [band.dominates(*bands[:place], *bands[place + 1 :]) for place, band in enumerate(bands)]
 
 
-def check_alphas(alphas: Any) -> Floats:
+def alpha_array(alphas: Any) -> Floats:
     """Return one or more α values as a new float64 array of shape `(A,)`, in the order given."""
     values = np.atleast_1d(to_numpy(alphas))
     if values.dtype.kind not in "iuf":

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from np_torch.errors import TooFewRowsError
-from np_torch.statistics.band import Floats, NPROCBand, check_alphas
+from np_torch.statistics.band import Floats, NPROCBand, alpha_array
 from np_torch.statistics.intervals import lower_bound, upper_bound
 from np_torch.statistics.ranks import least_ranks, type1_bounds
 
@@ -47,16 +47,19 @@ class SortedScores:
         return values.astype(np.float64), np.searchsorted(self.other, values, side="right")
 
 
-def default_alphas() -> Floats:
-    """Return steps of 0.001, after 20 steps a decade from 10⁻⁶. Each is the float that its decimal gives when typed."""
+def default_alphas(*more: float) -> Floats:
+    """Return steps of 0.001, after 20 steps a decade from 10⁻⁶. Each is the float that its decimal gives when typed.
+
+    `more` levels are sorted in.
+    """
     tail = [float(f"{value:.2g}") for value in np.logspace(-6, -3, 60, endpoint=False)]
-    return np.concatenate([tail, np.arange(1, 1000) / 1000])
+    return np.unique(np.concatenate([tail, np.arange(1, 1000) / 1000, more]))
 
 
 def check_grid(alphas: Any) -> Grid:
     """Return the `alphas` argument of `np_roc` as an array, or as "ranks"."""
     if not isinstance(alphas, str):
-        return default_alphas() if alphas is None else check_alphas(alphas)
+        return default_alphas() if alphas is None else alpha_array(alphas)
     if alphas != "ranks":
         raise ValueError(f'alphas must be None, numbers between 0 and 1, or "ranks"; got {alphas!r}.')
     return "ranks"

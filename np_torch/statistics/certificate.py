@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from np_torch.statistics.bounds import Value
-from np_torch.statistics.ranks import round_up
+from np_torch.statistics.ranks import percent, round_up
 
 
 @dataclass(frozen=True)
@@ -125,7 +125,7 @@ class Certificate:
             lines["Own rule"] = "with each row's own threshold, each subgroup's bound holds with its own δ"
         if self.type2_bound is not None:
             lines["Type II"] = (
-                f"with probability at least {_percent(1 - self.delta)}, at most {_percent(round_up(self.type2_bound))} "
+                f"with probability at least {percent(1 - self.delta)}, at most {percent(round_up(self.type2_bound))} "
                 f"of class {other} rows are labelled {protected} (from {self.type2_n} held-out rows)"
             )
         if not self.proved:
@@ -231,7 +231,7 @@ class MultilabelCertificate(_OfSeveralBounds):
 
     def __str__(self) -> str:
         first, (protected, other) = self.labels[0], self.order
-        promise = f"for each label, with probability at least {_percent(1 - first.delta)}, at most α of the rows"
+        promise = f"for each label, with probability at least {percent(1 - first.delta)}, at most α of the rows"
         lines = {
             "Promise": f"{promise} where it is {protected} are given {other}.",
             "Rule": f"give a label {other} when its score {'<' if protected else '>'} its cutoff",
@@ -250,21 +250,15 @@ def table_of_bounds(bounds: Sequence[Certificate]) -> list[str]:
     ]
     for each in bounds:
         name, rate = repr(each.label if each.subgroup is None else each.subgroup), round_up(each.violation_rate)
-        rows.append(
-            [name, _percent(each.alpha), f"{each.n:,}", f"{each.rank:,}", f"{each.cutoffs[0]:.6g}", f"{rate:g}"]
-        )
+        rows.append([name, percent(each.alpha), f"{each.n:,}", f"{each.rank:,}", f"{each.cutoffs[0]:.6g}", f"{rate:g}"])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["  " + "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in rows]
 
 
-def _percent(rate: float) -> str:
-    return f"{100 * rate:.12g}%"
-
-
 def _promise(certificate: Certificate) -> str:
     return (
-        f"with probability at least {_percent(1 - certificate.delta)}, "
-        f"at most {_percent(certificate.alpha)} of class {certificate.protected_class} rows"
+        f"with probability at least {percent(1 - certificate.delta)}, "
+        f"at most {percent(certificate.alpha)} of class {certificate.protected_class} rows"
     )
 
 

@@ -114,6 +114,10 @@ def round_up(value: float, digits: int = 3) -> float:
     return float(Context(prec=digits, rounding=ROUND_CEILING).plus(Decimal(repr(float(value)))))
 
 
+def percent(rate: float) -> str:
+    return f"{100 * rate:.12g}%"
+
+
 def _check_rank(k: int, n: int) -> tuple[int, int]:
     k, n = check_count("k", k, 1), check_count("n", n, 1)
     if k > n:

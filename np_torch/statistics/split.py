@@ -22,6 +22,7 @@ from np_torch.statistics.sizes import CROSS_FIT, Holdout, check_holdout, resolve
 
 Rows = NDArray[np.int64]
 
+NO_BAND_BY_SUBGROUP = "Rows held out by subgroup are no fair sample, and give no band. Leave out band_holdout."
 TWO_FOLDS = (
     "With two folds, either member alone can flag a row, and in simulations the bound then failed far more often "
     "than delta allows. Use an odd number of folds, such as 5."
@@ -108,7 +109,7 @@ def draw_splits(
     band = pool[:0]
     if band_holdout:
         if subgroups is not None:
-            raise ValueError("Rows held out by subgroup are no fair sample, and give no band. Leave out band_holdout.")
+            raise ValueError(NO_BAND_BY_SUBGROUP)
         other, rng = Bound(1 - task[0].protected_class, 0.0), np.random.default_rng([seed, 0])
         order = rng.permutation(pool)
         available = units.count_with(other, order)

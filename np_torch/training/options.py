@@ -12,7 +12,7 @@ from np_torch.scoring.batches import LabelKey, part_of
 from np_torch.scoring.route import ScoreFn
 from np_torch.statistics.checks import check_count
 from np_torch.statistics.sizes import Holdout
-from np_torch.statistics.split import check_suits_folds
+from np_torch.statistics.split import NO_BAND_BY_SUBGROUP, check_suits_folds
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Options:
         if self.task == "anomaly" and (self.labels is not None or self.band_holdout):
             raise ValueError('With task="anomaly" every row is class 0. Leave out labels and band_holdout.')
         if self.subgroups is not None and self.band_holdout:
-            raise ValueError("Rows held out by subgroup are no fair sample, and give no band. Leave out band_holdout.")
+            raise ValueError(NO_BAND_BY_SUBGROUP)
         if self.fold is not None and not check_count("fold", self.fold) < (self.folds or 0):
             raise ValueError(f"fold must be one of 0 to folds − 1; got fold={self.fold} and folds={self.folds}.")
         if self.folds is not None:

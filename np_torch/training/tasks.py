@@ -9,7 +9,7 @@ from torch import nn
 from np_torch.errors import UnsafeSetupError
 from np_torch.modules.base import Head
 from np_torch.modules.head import NPHead
-from np_torch.modules.levels import DEFAULT_LEVEL
+from np_torch.modules.levels import DEFAULT_LEVEL, RANDOMIZE_NEEDS_TWO
 from np_torch.modules.multiclass import NPMulticlassHead
 from np_torch.modules.multilabel import NPMultilabelHead
 from np_torch.statistics.checks import LabelSpace, check_count
@@ -46,7 +46,7 @@ def opening_head(
     if task != "multilabel" and is_binary:
         return NPHead(alphas[0], delta, protected_class=protected[0], randomize=randomize)
     if randomize:
-        raise ValueError("randomize is for two classes. Leave it out with several classes or labels.")
+        raise ValueError(RANDOMIZE_NEEDS_TWO)
     if task == "multilabel":
         return NPMultilabelHead(alphas, delta, protected_class=protected[0] if is_binary else protected_class)
     least = max([len(protected), *(check_count("protected_class", label) for label in protected)]) + 1

@@ -3,8 +3,8 @@ import pytest
 import torch
 
 from np_torch import NPHead, np_roc
-from np_torch.cli.trainer.outcomes import Outcomes
-from np_torch.cli.trainer.picture import draw_run
+from np_torch.cli.reports.outcomes import Outcomes
+from np_torch.cli.reports.run_picture import draw_run
 from np_torch.training.callback.reports import loop_scores
 
 

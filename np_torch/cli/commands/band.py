@@ -3,8 +3,6 @@
 import argparse
 from pathlib import Path
 
-import numpy as np
-
 from np_torch.cli.arguments import add_levels, command_parser, probability
 from np_torch.cli.output import check_output, json_text, whole_file
 from np_torch.cli.reports.band_page import render_page
@@ -85,7 +83,7 @@ def _band(file: ScoreFile, alpha: float, delta: float) -> NPROCBand:
         )
     if sample.n_protected < min_sample_size(alpha, delta):
         warn(str(too_few_rows(sample.n_protected, alpha, delta, f"{protected!r} rows in {file.source}")))
-    return band_of([sample], np.union1d(default_alphas(), [alpha]), delta, file.protected_class)
+    return band_of([sample], default_alphas(alpha), delta, file.protected_class)
 
 
 def _write(comparison: Comparison, path: Path, log_alpha: bool) -> None:

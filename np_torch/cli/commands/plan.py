@@ -1,9 +1,8 @@
 """np-torch plan: how many protected rows are needed, and what more of them buy."""
 
 from np_torch.cli.arguments import add_levels, command_parser
-from np_torch.cli.reports.certificates import percent
 from np_torch.statistics.checks import check_count
-from np_torch.statistics.ranks import min_sample_size, rank_threshold
+from np_torch.statistics.ranks import min_sample_size, percent, rank_threshold
 from np_torch.statistics.sizes import resolve_holdout, step_size
 
 # How many held-out scores may pass the threshold, in the rows of the table.

@@ -7,9 +7,9 @@ from importlib.resources import files
 from string import Template
 
 from np_torch.cli.reports.bands import CAUTION, Comparison
-from np_torch.cli.reports.certificates import percent
 from np_torch.metrics.plots import least_shown_alpha, style
 from np_torch.statistics.band import dominance_ranges
+from np_torch.statistics.ranks import percent
 
 
 def render_page(comparison: Comparison, *, log_alpha: bool) -> str:

@@ -4,9 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from np_torch.cli.reports.certificates import percent
 from np_torch.statistics.band import NPROCBand
-from np_torch.statistics.ranks import min_sample_size, round_up
+from np_torch.statistics.ranks import min_sample_size, percent, round_up
 
 FORMAT_VERSION = 1
 CAUTION = "The bounds hold at one alpha at a time. If you choose alpha or a model from them, calibrate on other rows."

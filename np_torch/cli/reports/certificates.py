@@ -10,11 +10,7 @@ from np_torch.statistics.certificate import (
     MultilabelCertificate,
     table_of_bounds,
 )
-from np_torch.statistics.ranks import round_up
-
-
-def percent(rate: float) -> str:
-    return f"{100 * rate:.12g}%"
+from np_torch.statistics.ranks import percent, round_up
 
 
 def describe_certificate(certificate: AnyCertificate, names: Sequence[str]) -> str:

@@ -8,9 +8,9 @@ from typing import Any
 from lightning.pytorch import Trainer
 from lightning.pytorch.strategies import SingleDeviceStrategy
 
+from np_torch.cli.reports.outcomes import Outcomes
+from np_torch.cli.reports.run_folder import MODEL, RunFolder, check_unused
 from np_torch.cli.trainer.jobs import Job
-from np_torch.cli.trainer.outcomes import Outcomes
-from np_torch.cli.trainer.results import MODEL, Results, check_unused
 from np_torch.cli.trainer.table_data import TableData
 from np_torch.errors import InfeasibleError, NotCalibratedError, TooFewRowsError
 from np_torch.modules.base import Head
@@ -59,7 +59,7 @@ def _report(job: Job, new_job: NewJob, folder: Path, folds: Any) -> None:
     # From the file, so that all that is said is about the model that ships.
     path = str(folder / MODEL)
     head = read_head(load_checkpoint(path, skip_objects=True), path)
-    results, band, shown = Results(folder, head, job.names(head)), job.callback.band, None
+    results, band, shown = RunFolder(folder, head, job.names(head)), job.callback.band, None
     try:
         if isinstance(job.table, TableData) and job.table.count(TEST):
             shown = job.outcomes([(head, _test(job, head))], "test rows")

@@ -9,7 +9,7 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.utilities.model_helpers import is_overridden
 
 from np_torch.cli.reports.certificates import describe_certificate
-from np_torch.cli.trainer.outcomes import Outcomes
+from np_torch.cli.reports.outcomes import Outcomes
 from np_torch.cli.trainer.predictions import Predictions, TableFeed, check_predictions_path, table_writer
 from np_torch.cli.trainer.scoring import ScoreCollector, replaced_step
 from np_torch.cli.trainer.table_data import TableData

@@ -135,7 +135,7 @@ class NPCallback(Callback):
             head.evidence.scores,
             head.evidence.labels,
             delta=head.delta,
-            alphas=sorted({*default_alphas().tolist(), head.alpha}),
+            alphas=default_alphas(head.alpha),
             protected_class=head.protected_class,
             members=head.members,
         )

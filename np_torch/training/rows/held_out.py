@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import torch
 from lightning.pytorch import Trainer
 from numpy.typing import NDArray
 from torch.utils.data import DataLoader
@@ -17,10 +16,11 @@ from np_torch.modules.head import NPHead
 from np_torch.scoring.batches import LabelReader
 from np_torch.scoring.identity.digest import digest
 from np_torch.statistics.checks import UNKNOWN, to_numpy
-from np_torch.statistics.split import TWO_FOLDS, Rows, draw_folds, draw_splits, group_codes
+from np_torch.statistics.split import Rows, group_codes
 from np_torch.training.internals import flatten_loaders, replace_loaders
 from np_torch.training.options import Options
 from np_torch.training.rows.base import CalibrationRows
+from np_torch.training.rows.drawing import Pool, folds_of
 from np_torch.training.rows.loader_copies import (
     USE_CALIBRATION_LOADER,
     reading_loader,
@@ -39,7 +39,7 @@ class HeldOutRows(CalibrationRows):
     def __init__(self, options: Options, trainer: Trainer, head: Head[Any], known: StoredSplit | None) -> None:
         super().__init__(options, trainer, head, known)
         self.splits = head.members if getattr(trainer.lightning_module, "trains_members_apart", False) else 1
-        self.folds = _folds_of(options, trainer.lightning_module, head)
+        self.folds = folds_of(options, trainer.lightning_module, head)
         self._content: str | None = None
 
     def describe(self) -> str:
@@ -258,59 +258,15 @@ class HeldOutRows(CalibrationRows):
             self._note_copies(read_row_keys(self._view, self._scored), "held-out rows", remedy)
 
     def _draw(self, fingerprint: str, content: str, groups: Rows | None) -> StoredSplit:
+        pool = Pool(self._rows, self._row_labels, groups, self._row_subgroups, fingerprint, content)
         if self.folds is not None:
-            return self._draw_folds(self.folds, fingerprint, content, groups)
+            return pool.cut_folds(self.head, self.options, self.folds)
         try:
-            splits = draw_splits(
-                self._row_labels,
-                self.head.task,
-                self.head.delta,
-                holdout=self.options.holdout,
-                members=self.splits,
-                seed=self.options.seed,
-                groups=groups,
-                band_holdout=self.options.band_holdout,
-                subgroups=self._row_subgroups,
-            )
+            return pool.hold_out(self.head, self.options, self.splits)
         except TooFewRowsError as error:
             if not self.is_open or self.head.classes == 2 or self._row_labels.min() == 0:
                 raise
             raise TooFewRowsError(f"{error} Labels must be 0 or 1, or number more classes from 0.") from error
-        first = splits[0]
-        by_label = np.stack([np.isin(first.holdout, rows) for rows in first.by_bound], axis=1)
-        return StoredSplit(
-            fingerprint,
-            torch.from_numpy(self._rows[np.stack([split.holdout for split in splits])]),
-            torch.from_numpy(self._rows[first.band]),
-            content,
-            by_label=torch.from_numpy(by_label) if self._row_labels.ndim == 2 else None,
-        )
-
-    def _draw_folds(self, folds: int, fingerprint: str, content: str, groups: Rows | None) -> StoredSplit:
-        (bound,), fold = self.head.task, self.options.fold
-        splits = draw_folds(
-            self._row_labels, bound, self.head.delta, folds=folds, seed=self.options.seed, groups=groups
-        )
-        own = [self._rows[split.holdout] for split in splits]
-        held = [np.pad(rows, (0, len(own[0]) - len(rows)), "edge") for rows in own] if fold is None else [own[fold]]
-        place = None if fold is None else (int(fold), int(folds), digest([content, self._row_labels, groups, own]))
-        positions, doubts = torch.from_numpy(np.stack(held)), (TWO_FOLDS,) * (len(held) == 2)
-        return StoredSplit(fingerprint, positions, torch.from_numpy(splits[0].band), content, doubts, fold=place)
-
-
-def _folds_of(options: Options, module: Any, head: Head[Any]) -> int | None:
-    """Return into how many folds to cut: those of a job that trains one, or one for each of the module's members."""
-    is_apart = getattr(module, "trains_members_apart", False)
-    if options.fold is not None:
-        if head.members > 1:
-            raise UnsafeSetupError('A job of one fold trains one member. Leave out fold, and use combine="crossfit".')
-        return options.folds
-    if options.folds is not None and not (is_apart and options.folds == head.members):
-        raise UnsafeSetupError(
-            f"folds={options.folds} needs as many jobs, each with its own fold, from 0. "
-            'Or use NPClassifier(combine="crossfit").'
-        )
-    return head.members if options.folds is not None or getattr(module, "cross_fits", False) else None
 
 
 def _labels_differ() -> Exception:

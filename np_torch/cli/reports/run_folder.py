@@ -6,8 +6,8 @@ from typing import Any
 
 from np_torch.cli.output import json_text, whole_file
 from np_torch.cli.reports.certificates import describe_certificate
-from np_torch.cli.trainer.outcomes import Outcomes
-from np_torch.cli.trainer.picture import draw_run
+from np_torch.cli.reports.outcomes import Outcomes
+from np_torch.cli.reports.run_picture import draw_run
 from np_torch.modules.base import Head
 from np_torch.statistics.band import NPROCBand
 
@@ -20,7 +20,7 @@ def check_unused(folder: Path) -> None:
             raise ValueError(f"The run would overwrite {folder / name}. Choose another --trainer.default_root_dir.")
 
 
-class Results:
+class RunFolder:
     """Writes each part as soon as it is known, so that a test that fails or is stopped loses nothing."""
 
     def __init__(self, folder: Path, head: Head[Any], names: Sequence[str]) -> None:

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from np_torch.cli.reports.certificates import describe_audit, describe_rates, percent
+from np_torch.cli.reports.certificates import describe_audit, describe_rates
 from np_torch.modules.base import Head
 from np_torch.modules.head import NPHead
 from np_torch.statistics.audit import Audit, audit_decisions
+from np_torch.statistics.ranks import percent
 from np_torch.statistics.selection import deciding_gap
 from np_torch.training.callback.reports.loop_scores import TestedRows
 

@@ -10,13 +10,12 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from np_torch.cli.reports.certificates import percent
-from np_torch.cli.trainer.outcomes import Outcomes
+from np_torch.cli.reports.outcomes import Outcomes
 from np_torch.metrics.np_roc import np_roc
 from np_torch.metrics.plots import COLOURS, plot_bands
 from np_torch.statistics.band import NPROCBand
 from np_torch.statistics.band_bounds import default_alphas
-from np_torch.statistics.ranks import min_sample_size
+from np_torch.statistics.ranks import min_sample_size, percent
 
 RIGHT, WRONG = COLOURS[:2]
 BARS, LONGEST_NAME = 40, 24
@@ -51,7 +50,7 @@ def _band_of(outcomes: Outcomes) -> NPROCBand | None:
         return None
     if np.isnan(gaps := outcomes.gaps).any():
         return None
-    alphas = np.union1d(default_alphas(), [bound.alpha])
+    alphas = default_alphas(bound.alpha)
     return np_roc(gaps, labels, delta=head.delta, alphas=alphas, protected_class=bound.protected_class)
 
 
