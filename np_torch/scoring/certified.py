@@ -1,6 +1,7 @@
 """Score as a calibration was scored, after checking that the model and the route are the ones that it names."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
@@ -180,6 +181,9 @@ def _scores(
     absent = [] if route.score_fn or torch.compiler.is_compiling() else absent_inputs(batch, layout)
     if absent and (taken := taken_by_forward(model, absent)):
         doubt(f"The held-out rows were scored with the further inputs {taken}, which this batch lacks. Pass them too.")
+    if layout is PAIR and isinstance(given, Mapping):  # more often a whole batch than one input
+        with suppress(LookupError, TypeError, AttributeError, ValueError):
+            return route.scores(model, given)
     try:
         return route.scores(model, batch)
     except (TypeError, AttributeError):

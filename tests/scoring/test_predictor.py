@@ -24,6 +24,7 @@ from np_torch import (
     NPMulticlassHead,
     NPPredictor,
     UnsafeSetupError,
+    collect_scores,
 )
 from np_torch.scoring.layout import layout_of, made_up_batch
 from tests.modules.test_storage import FORMAT_1
@@ -403,3 +404,33 @@ def test_lazy_and_random_models(build):
 class Sampling(nn.Linear):
     def forward(self, x):
         return super().forward(x + torch.randn_like(x))
+
+
+class TakesADict(nn.Linear):
+    def forward(self, entries):
+        assert isinstance(entries, dict)
+        return super().forward(entries["x"])
+
+
+class ScalesADict(TakesADict):
+    def on_after_batch_transfer(self, batch, dataloader_idx):
+        return batch | {"x": 3 * batch["x"]}
+
+
+@pytest.mark.parametrize(
+    ("kind", "score_fn", "as_batch"),
+    [
+        (TakesADict, lambda model, batch: model(batch), lambda x, y: {"x": x, "label": y}),
+        (ScalesADict, lambda model, batch: model(batch), lambda x, y: {"x": x, "label": y}),
+        (TakesADict, lambda model, batch: model(batch[0]), lambda x, y: ({"x": x}, y)),
+    ],
+    ids=["score_fn", "hook", "within a pair"],
+)
+def test_a_head_calibrated_by_hand_takes_dicts_as_collect_scores_did(kind, score_fn, as_batch):
+    torch.manual_seed(0)
+    model, x = kind(4, 1), torch.randn(100, 4)
+    batch = as_batch(x, torch.zeros(100).long())
+    scores, _ = collect_scores(model, [batch], score_fn)
+    predictor = NPPredictor(model, NPHead().calibrate(scores), score_fn=score_fn)
+    assert torch.equal(predictor.scores(batch), scores)
+    assert torch.equal(predictor.scores({"x": x}), scores)
