@@ -46,7 +46,7 @@ if TYPE_CHECKING:
     from np_torch.training.callback.callback import NPCallback as NPCallback
     from np_torch.training.classifier.classifier import NPClassifier as NPClassifier
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 sys.meta_path.append(MovedModules())
 

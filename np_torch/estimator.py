@@ -10,7 +10,7 @@ from sklearn.utils import _safe_indexing, check_random_state, get_tags, indexabl
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
-from np_torch.errors import UnsafeSetupError, doubt
+from np_torch.errors import UnsafeSetupError
 from np_torch.modules.head import NPHead
 from np_torch.scoring.identity.copies import MOST_ROWS, describe_copies
 from np_torch.statistics.selection import deciding_gap
@@ -76,11 +76,9 @@ class NPEstimator(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  # type: 
         head = NPHead(self.alpha, self.delta, protected_class=protected, members=len(splits))
         head.calibrate(scores, margin=fine_margin(scores), out_of_fold=self.folds is not None)
         self.holdout_indices_, self.holdout_scores_ = np.concatenate([split.holdout for split in splits]), scores
-        copies = () if groups is not None else _note_copies(_safe_indexing(X, self.holdout_indices_[:MOST_ROWS]))
-        self.classes_, self.estimators_, self.head_ = classes, estimators, head
-        self.certificate_ = head.certificate.replace(
-            grouped=groups is not None, warnings=head.certificate.warnings + copies
-        )
+        copies = () if groups is not None else _find_copies(_safe_indexing(X, self.holdout_indices_[:MOST_ROWS]))
+        head.amend(*copies, grouped=groups is not None)
+        self.classes_, self.estimators_, self.head_, self.certificate_ = classes, estimators, head, head.certificate
         for name in ("n_features_in_", "feature_names_in_"):
             if hasattr(estimators[0], name):
                 setattr(self, name, getattr(estimators[0], name))
@@ -141,12 +139,10 @@ def _rows_of(value: Any, rows: Rows, count: int) -> Any:
     return _safe_indexing(value, rows) if has_rows else value
 
 
-def _note_copies(X: Any) -> tuple[str, ...]:
+def _find_copies(X: Any) -> tuple[str, ...]:
     if hasattr(X, "tocsr"):
         keys = [repr((row.indices.tobytes(), row.data.tobytes())) for row in X.tocsr()]
     else:
         keys = [repr(row) for row in (X if isinstance(X, list) else np.asarray(X).tolist())]
     problem = describe_copies(keys, "held-out rows", "Oversample within the estimator, or pass groups to fit.")
-    if problem:
-        doubt(problem)
     return (problem,) if problem else ()

@@ -91,6 +91,7 @@ def test_a_frame_a_pipeline_a_search_groups_and_weights():
     held = np.isin(patients, patients[model.holdout_indices_])
     assert held.sum() == 2 * model.certificate_.n
     assert model.certificate_.grouped
+    assert model.head_.certificate == model.certificate_
     assert model.feature_names_in_.tolist() == [*"abcd", "ward"]
     assert np.array_equal(fit(frame.assign(a=np.where(held, 99, frame.a))).scores(frame), model.scores(frame))
 

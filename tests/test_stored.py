@@ -68,3 +68,18 @@ def test_cross_fitted_checkpoints_of_format_2():
     assert torch.equal(
         NPClassifier.load_from_checkpoint(FIXTURES / "format2-crossfit.ckpt").predict(2 * X), saved["crossfit"].long()
     )
+
+
+@pytest.mark.parametrize("name", ["predictor", "callback", "classifier", "ensemble", "estimator"])
+@pytest.mark.filterwarnings("error::np_torch.GuaranteeWarning", "ignore:Trying to unpickle estimator")
+def test_a_pickle_of_format_2_labels_as_it_did(name):
+    thing, labels = torch.load(FIXTURES / "format2-models.pkl", weights_only=False)[name]
+    if name == "callback":
+        thing = NPPredictor(thing["model"], thing["callback"].head)
+    found = thing.predict(2 * X.numpy()) if name in ("classifier", "estimator") else thing(2 * X)
+    assert torch.equal(torch.as_tensor(found), labels.long())
+
+
+def test_a_saved_ensemble_of_format_2_labels_as_it_did():
+    labels = torch.load(FIXTURES / "format2-rows.pt")["folds"]
+    assert torch.equal(NPEnsemble.load(FIXTURES / "format2-ensemble.pt", Net)(2 * X), labels.long())

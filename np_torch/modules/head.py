@@ -8,9 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from np_torch.errors import doubt
 from np_torch.modules.base import Head
-from np_torch.modules.rule import NO_SUBGROUPS
+from np_torch.modules.rule import NO_SUBGROUPS, Margin
 from np_torch.modules.scores import Cutoffs, as_scores, member_scores
 from np_torch.statistics.bounds import Bound, Subgroups, by_subgroup, require_rows
 from np_torch.statistics.certificate import Certificate
@@ -22,7 +21,7 @@ from np_torch.statistics.checks import (
     to_numpy,
 )
 from np_torch.statistics.intervals import upper_bound
-from np_torch.statistics.split import TWO_FOLDS, check_suits_folds
+from np_torch.statistics.split import check_suits_folds, doubts_about_folds
 
 
 class NPHead(Head[Certificate]):
@@ -79,16 +78,16 @@ class NPHead(Head[Certificate]):
         self,
         scores: Any,
         *,
-        margin: float = 0.0,
+        margin: Margin = 0.0,
         rng: np.random.Generator | None = None,
         subgroups: Any = None,
         out_of_fold: bool = False,
     ) -> "NPHead":
         """Set the threshold from held-out scores of the protected class. An error leaves the head as it was.
 
-        A score must then pass the threshold by more than `margin`, which guards tied scores against rounding.
-        The coin of `randomize` is fresh from the operating system, unless `rng` is given. With one of `subgroups`
-        for each score, the bound holds in every subgroup.
+        A score must then pass the threshold by more than `margin`, which guards tied scores against rounding;
+        "auto" chooses it as `NPCallback` does. The coin of `randomize` is fresh from the operating system, unless
+        `rng` is given. With one of `subgroups` for each score, the bound holds in every subgroup.
 
         With `out_of_fold`, `scores` has one for each protected row, from the member that did not train on it. All
         members then get one threshold. That has no proof.
@@ -97,10 +96,7 @@ class NPHead(Head[Certificate]):
         if out_of_fold and as_scores(scores).shape[1:] == (self.members,) != (1,):
             raise ValueError("out_of_fold takes (N,) scores: each row's from the member that left it out.")
         self._calibrate_by_hand(scores, None, margin, coin, subgroups, out_of_fold)
-        if out_of_fold and self.members == 2:
-            self._install(self.certificate.replace(warnings=(*self.certificate.warnings, TWO_FOLDS)))
-            doubt(TWO_FOLDS)
-        return self
+        return self.amend(*doubts_about_folds(self.members)) if out_of_fold else self
 
     def forward(self, scores: Any, subgroups: Any = None) -> Tensor:
         """Return int64 labels of shape `(N,)`. A NaN score falls on the protected side.

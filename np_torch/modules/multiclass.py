@@ -10,6 +10,7 @@ from torch import Tensor
 from np_torch.errors import InfeasibleError
 from np_torch.modules.base import Head
 from np_torch.modules.levels import with_alphas
+from np_torch.modules.rule import Margin
 from np_torch.modules.scores import Cutoffs, as_scores, widen
 from np_torch.statistics.bounds import Bound, Subgroups, require_rows
 from np_torch.statistics.certificate import MulticlassCertificate
@@ -77,7 +78,7 @@ class NPMulticlassHead(Head[MulticlassCertificate]):
     def task(self) -> list[Bound]:
         return [Bound(label, alpha) for label, alpha in zip(self.priority, self.alphas, strict=False)]
 
-    def calibrate(self, logits: Any, labels: Any, *, margin: float = 0.0) -> "NPMulticlassHead":
+    def calibrate(self, logits: Any, labels: Any, *, margin: Margin = 0.0) -> "NPMulticlassHead":
         """Set the thresholds from held-out `(N, classes)` logits. The last class needs no rows.
 
         `margin` lowers each threshold, which guards tied scores against rounding.

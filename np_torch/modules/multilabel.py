@@ -8,6 +8,7 @@ from torch import Tensor
 
 from np_torch.modules.base import Head
 from np_torch.modules.levels import with_alphas
+from np_torch.modules.rule import Margin
 from np_torch.modules.scores import Cutoffs, as_scores, widen
 from np_torch.statistics.bounds import Bound, Subgroups, require_rows
 from np_torch.statistics.certificate import MultilabelCertificate
@@ -55,7 +56,7 @@ class NPMultilabelHead(Head[MultilabelCertificate]):
     def task(self) -> list[Bound]:
         return [Bound(self.protected_class, alpha, label) for label, alpha in enumerate(self.alphas)]
 
-    def calibrate(self, scores: Any, labels: Any, *, margin: float = 0.0) -> "NPMultilabelHead":
+    def calibrate(self, scores: Any, labels: Any, *, margin: Margin = 0.0) -> "NPMultilabelHead":
         """Set the thresholds from held-out `(N, L)` scores and labels. A NaN label is unknown, and is left out.
 
         The rows must have been set aside without regard to their other labels.

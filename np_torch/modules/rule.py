@@ -2,12 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, Literal, TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from np_torch.errors import CheckpointError, NotCalibratedError
+from np_torch.errors import CheckpointError, NotCalibratedError, doubt
 from np_torch.modules.origin import Origin
 from np_torch.modules.scores import Cutoffs, as_scores, dtype_name, member_scores
 from np_torch.modules.storage import Evidence
@@ -20,6 +20,7 @@ from np_torch.statistics.selection import copied_scores
 
 NO_SUBGROUPS = "This head has no thresholds by subgroup. Leave the subgroups out, or calibrate with them."
 
+Margin = float | Literal["auto"]
 CertificateT = TypeVar("CertificateT", Certificate, MulticlassCertificate, MultilabelCertificate)
 RuleT = TypeVar("RuleT", bound="Rule[Any]")
 
@@ -141,6 +142,13 @@ class Rule(nn.Module, ABC, Generic[CertificateT]):
         self._install(certificate, self._evidence, self._failure, origin)
         return self
 
+    def amend(self: RuleT, *doubts: str, grouped: bool = False) -> RuleT:
+        """Warn of `doubts` about a calibration by hand, and keep them in its certificate, with `grouped`."""
+        self._certificate = self.certificate.replace(warnings=(*self.certificate.warnings, *doubts), grouped=grouped)
+        for message in doubts:
+            doubt(message)
+        return self
+
     def keep_for_pooling(self: RuleT, evidence: Evidence, origin: Origin, reason: str) -> RuleT:
         """Keep scores that are too few for a threshold of their own."""
         self._install(None, evidence, reason, origin)
@@ -224,7 +232,7 @@ class Rule(nn.Module, ABC, Generic[CertificateT]):
         self: RuleT,
         scores: Any,
         labels: Any,
-        margin: float,
+        margin: Margin,
         coin: float | None = None,
         subgroups: Any = None,
         out_of_fold: bool = False,
@@ -237,9 +245,8 @@ class Rule(nn.Module, ABC, Generic[CertificateT]):
             raise ValueError(
                 f"Calibration needs one label for each row; got {len(matrix)} rows and {len(true)} labels."
             )
-        ranking = Ranking(
-            self.delta, dtype_name(tensor), check_non_negative("margin", margin), coin, out_of_fold=out_of_fold
-        )
+        fixed = None if margin == "auto" else check_non_negative('margin, unless "auto",', margin)
+        ranking = Ranking(self.delta, dtype_name(tensor), fixed, coin, out_of_fold=out_of_fold)
         certificate = self._certify(
             matrix, true, ranking, None if subgroups is None else Subgroups.of(subgroups, len(matrix))
         )

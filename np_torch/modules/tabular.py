@@ -32,10 +32,10 @@ class TabularNetwork(nn.Module):
         in_features: The number of columns.
         categorical: Positions of the columns that hold category codes: whole numbers below 2^24.
         hidden: The widths of the hidden layers.
-        bins: Quantile bins for each numeric column.
+        bins: Quantile bins for each numeric column. Fewer above 512 columns, and none above 4,096.
         max_categories: How many of a column's commonest codes are told apart. The rest are "unknown".
         dropout: The share of hidden units dropped in training.
-        column_dropout: The share of cells dropped in training. By default up to 0.3, and less the more rows there are.
+        column_dropout: The share of cells dropped in training. By default 12 × columns / rows, at most 0.3.
         noise: The standard deviation of the noise added to the bins' features in training.
     """
 

@@ -9,7 +9,7 @@ import torch
 from np_torch.errors import CheckpointError, NotCalibratedError, doubt
 from np_torch.modules.head import NPHead
 from np_torch.modules.storage import find_record
-from np_torch.statistics.split import TWO_FOLDS
+from np_torch.statistics.split import doubts_about_folds
 
 
 def fold_of(checkpoint: Mapping[str, Any], name: str) -> tuple[int, int, str] | None:
@@ -33,7 +33,7 @@ def pool_folds(checkpoints: Sequence[Mapping[str, Any]], names: Sequence[str], *
         raise CheckpointError(f"The folds were scored in {sorted(precisions)}. Train them all in one precision.")
     scores, labels = torch.cat([part.scores for part in parts]), torch.cat([part.labels for part in parts])
     pooled = replace(parts[0], scores=scores, labels=labels, out_of_fold=True)
-    doubts = (TWO_FOLDS,) * (len(heads) == 2)
+    doubts = doubts_about_folds(len(heads))
     for message in doubts:
         doubt(message)
     origins = [head.origin and replace(head.origin, warnings=head.origin.warnings + doubts) for head in heads]

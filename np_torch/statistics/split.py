@@ -23,10 +23,8 @@ from np_torch.statistics.sizes import CROSS_FIT, Holdout, check_holdout, resolve
 Rows = NDArray[np.int64]
 
 NO_BAND_BY_SUBGROUP = "Rows held out by subgroup are no fair sample, and give no band. Leave out band_holdout."
-TWO_FOLDS = (
-    "With two folds, either member alone can flag a row, and in simulations the bound then failed far more often "
-    "than delta allows. Use an odd number of folds, such as 5."
-)
+# In benchmarks/crossfit.py, these broke the bound more often than delta.
+DOUBTFUL_FOLDS = {2: "two", 4: "four", 6: "six"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,6 +159,15 @@ def draw_folds(labels: Rows, bound: Bound, delta: float, *, folds: int, seed: in
     rows = rng.permutation(units.take(bound, available, order, rng)[0])
     held = [np.sort(rows[fold::folds]) for fold in range(folds)]
     return [Split(units.rows_apart_from(own), own, own[:0], (own,)) for own in held]
+
+
+def doubts_about_folds(folds: int) -> tuple[str, ...]:
+    if folds not in DOUBTFUL_FOLDS:
+        return ()
+    return (
+        f"With {DOUBTFUL_FOLDS[folds]} folds a tied vote flags a row, and in simulations the bound then failed more "
+        "often than delta allows. Use an odd number of folds, such as 5.",
+    )
 
 
 def check_suits_folds(**given: object) -> None:

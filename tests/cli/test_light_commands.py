@@ -163,3 +163,12 @@ def test_a_real_process_fails_without_a_traceback(tmp_path):
     command = [sys.executable, "-m", "np_torch", "calibrate", "absent.csv", "--protected", "x"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (2, "np-torch calibrate: error: absent.csv: No such file or directory.\n")
+
+
+def test_calibrate_takes_the_margin_that_its_warning_advises(run):
+    Path("tied.csv").write_text("score,label\n" + "".join(f"{row % 4},ham\n" for row in range(200)))
+    command = ["calibrate", "tied.csv", "--protected", "ham", "--json"]
+    assert "with a margin" in run(*command).err
+    assert json.loads(run(*command, "--margin", 0.25).out)["margin"] == 0.25
+    assert json.loads(run(*command, "--margin", "auto").out)["margin"] == 3 / 32
+    assert "not negative" in run(*command, "--margin", -1, status=2).err

@@ -1,9 +1,10 @@
-"""What `np-torch fit` wrote in the first release gives the same answers in every later one."""
+"""What `np-torch fit` wrote in one release gives the same answers in every later one."""
 
 import csv
 from pathlib import Path
 
 import pytest
+import torch
 
 CHECKPOINT = Path(__file__).parents[1] / "fixtures" / "format1-table.ckpt"
 
@@ -15,3 +16,12 @@ def test_a_table_checkpoint_of_format_1_predicts_as_it_did(run):
     assert [float(row["score"]) for row in rows] == pytest.approx([4.419466, -1.822355, 0.877893], abs=1e-4)
     assert [row["prediction"] for row in rows] == ["well", "ill", "ill"]
     assert "rank 59 of 59 held-out 'ill' rows" in result.out
+
+
+def test_a_table_checkpoint_of_format_2_tests_as_it_did_and_resumes(run):
+    path = CHECKPOINT.with_name("format2-table.ckpt")
+    assert "'malignant': 4 of 42 wrong" in run("test", "--ckpt_path", path).out
+    out = run("fit", "--ckpt_path", path, "--trainer.max_epochs", 4).out
+    assert "by one of 2 whole runs" in out
+    resumed = torch.load("lightning_logs/version_0/model.ckpt")["np_torch"]["split"]
+    assert torch.equal(resumed["holdout"], torch.load(path)["np_torch"]["split"]["holdout"])

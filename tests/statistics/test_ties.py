@@ -52,3 +52,16 @@ def test_blocks_of_several_classes():
     logits = kinds[labels, torch.randint(4, (600,))]
     head = NPMulticlassHead([0.05, 0.05]).calibrate_on(Evidence(logits, labels, "32-true", False, 0.0))
     assert torch.equal(head(logits.bfloat16()), head(logits))
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1.0, 1e4])
+@pytest.mark.parametrize("protected_class", [0, 1])
+def test_by_hand_auto_keeps_rounded_blocks_on_their_side_at_any_scale(scale, protected_class):
+    scores = scale * torch.linspace(-1, 1, 8).repeat(50)[:-1]
+    rounded_outwards = scores * (1 + 2**-9)
+    bare, guarded = (NPHead(protected_class=protected_class).calibrate(scores, margin=margin) for margin in (0, "auto"))
+    assert (bare(rounded_outwards) != protected_class).sum() >= 49
+    assert (guarded(rounded_outwards) == protected_class).all()
+    assert NPHead().calibrate(scale * torch.linspace(-1, 1, 400), margin="auto").certificate.margin == 0
+    with pytest.raises(TypeError, match='unless "auto"'):
+        NPHead().calibrate(scores, margin="some")

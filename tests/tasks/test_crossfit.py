@@ -56,8 +56,10 @@ def test_by_hand(protected_class):
     assert not NPHead().calibrate(scores, out_of_fold=True).certificate.proved
     with pytest.raises(ValueError, match=r"\(N,\) scores"):
         NPHead(members=3).calibrate(NEW[:, :3], out_of_fold=True)
-    with pytest.warns(GuaranteeWarning, match="two folds"):
-        assert NPHead(members=2).calibrate(scores, out_of_fold=True).certificate.warnings
+    for folds in (2, 4, 6):
+        with pytest.warns(GuaranteeWarning, match="a tied vote"):
+            assert NPHead(members=folds).calibrate(scores, out_of_fold=True).certificate.warnings
+    assert not any(NPHead(members=folds).calibrate(scores, out_of_fold=True).certificate.warnings for folds in (5, 10))
 
 
 def test_the_violation_rate_of_a_difference_of_means():

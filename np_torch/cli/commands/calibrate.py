@@ -8,6 +8,11 @@ from np_torch.statistics.bounds import Bound, Subgroups, by_subgroup, require_ro
 from np_torch.statistics.ranks import min_sample_size, too_few_rows
 
 
+def margin(text: str) -> float | str:
+    """An argparse type."""
+    return text if text == "auto" else float(text)
+
+
 def main(argv: list[str]) -> None:
     parser = command_parser(
         "calibrate",
@@ -18,6 +23,12 @@ def main(argv: list[str]) -> None:
     add_score_arguments(parser)
     parser.add_argument("--subgroup", metavar="COLUMN", help="keep the bound in each of its values, such as sites")
     add_levels(parser)
+    parser.add_argument(
+        "--margin",
+        type=margin,
+        default=0.0,
+        help="keep the cutoff clear of ties: a number, or auto (default: 0)",
+    )
     parser.add_argument("--save", metavar="PATH", help="write the head, for NPHead.from_checkpoint and np-torch audit")
     parser.add_argument("--json", action="store_true", help="print only the certificate, as JSON")
     args = parser.parse_args(argv)
@@ -37,7 +48,8 @@ def main(argv: list[str]) -> None:
     from np_torch.modules.head import NPHead  # only now, so that --help and a bad file need not wait for torch
 
     head = NPHead(args.alpha, args.delta, protected_class=file.protected_class)
-    head.calibrate(protected, subgroups=None if file.subgroups is None else file.subgroups[is_protected])
+    subgroups = None if file.subgroups is None else file.subgroups[is_protected]
+    head.calibrate(protected, margin=args.margin, subgroups=subgroups)
     if args.save is not None:
         with whole_file(args.save) as scratch:
             head.save(scratch)

@@ -10,7 +10,7 @@ from np_torch.errors import UnsafeSetupError
 from np_torch.modules.base import Head
 from np_torch.scoring.identity.digest import digest
 from np_torch.statistics.bounds import Subgroups
-from np_torch.statistics.split import TWO_FOLDS, Rows, draw_folds, draw_splits
+from np_torch.statistics.split import Rows, doubts_about_folds, draw_folds, draw_splits
 from np_torch.training.options import Options
 from np_torch.training.rows.split import StoredSplit
 
@@ -55,7 +55,7 @@ class Pool:
         held = [np.pad(rows, (0, len(own[0]) - len(rows)), "edge") for rows in own] if fold is None else [own[fold]]
         place = None if fold is None else (int(fold), int(folds), digest([self.content, self.labels, self.groups, own]))
         positions, band = torch.from_numpy(np.stack(held)), torch.from_numpy(splits[0].band)
-        doubts = (TWO_FOLDS,) * (len(held) == 2)
+        doubts = doubts_about_folds(len(held))
         return StoredSplit(self.fingerprint, positions, band, self.content, doubts, fold=place)
 
 
