@@ -38,6 +38,10 @@ def test_the_demo(run):
     assert [rows for _, rows in counts(out)] == [212, 357, 212, 357]
     assert all(words in out for words in ("569 to train", "describe this procedure", "approximate 95%", "0.5"))
     assert "test_folds" not in out
+    shown = re.search(r"```text\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)[1]
+    # Without the figures, which another CPU may round to other networks.
+    readme, printed = (set(re.sub(r"[\d.]+", "0", text).splitlines()) for text in (shown, out))
+    assert readme <= printed
     assert (RUN / "report.txt").read_text(encoding="utf-8") in out
     assert image.imread(RUN / "band.png").shape[1] == 1650, "two panels"
     assert "errors are in report.txt" in run("test", "--ckpt_path", RUN / "model.ckpt", status=2).err
