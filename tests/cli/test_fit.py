@@ -237,3 +237,8 @@ def test_a_failed_calibration_keeps_the_weights_and_certifies_nothing(run):
     assert "NaN" in run("fit", *TABLE, *QUICK, "--model.lr", 1e30, status=2).err
     assert (RUN / "model.ckpt").exists()
     assert not (RUN / "certificate.json").exists()
+
+
+def test_a_config_in_utf_16_is_named(run):
+    Path("run.yaml").write_text("data: {source: breast_cancer}", encoding="utf-16")
+    assert "run.yaml is UTF-16 text. Save it as UTF-8." in run("fit", "--config", "run.yaml", status=2).err

@@ -3,6 +3,7 @@
 The parser cannot tell a default from a choice, and its own shape depends on whether --model and --data name classes.
 """
 
+from codecs import BOM_UTF16_BE, BOM_UTF16_LE
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from pathlib import Path
@@ -57,7 +58,10 @@ def _load(value: str, folder: Path = Path()) -> Any:
     try:
         path = folder / value
         is_file = not value.startswith("{") and path.is_file()
-        content = yaml.safe_load(path.read_bytes() if is_file else value)
+        text = path.read_bytes() if is_file else value.encode(errors="replace")
+        if is_file and text.startswith((BOM_UTF16_LE, BOM_UTF16_BE)):  # as PowerShell's > writes
+            raise ValueError(f"{path} is UTF-16 text. Save it as UTF-8.")
+        content = yaml.safe_load(text)
     except (OSError, yaml.YAMLError):
         return None
     if is_file and isinstance(content, dict):
