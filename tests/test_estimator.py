@@ -58,7 +58,7 @@ def test_one_split_with_text_labels(protected):
 
 @pytest.mark.parametrize("protected", [0, 1])
 @pytest.mark.parametrize("folds", [3, 4])
-@pytest.mark.filterwarnings("ignore::np_torch.PowerWarning")
+@pytest.mark.filterwarnings("ignore::np_torch.PowerWarning", "ignore:With four folds")
 def test_folds_of_a_forest(protected, folds):
     forest = RandomForestClassifier(10, random_state=0)
     model = NPEstimator(forest, protected_class=protected, folds=folds, random_state=0).fit(X, Y)

@@ -16,9 +16,10 @@ Holdout = str | int | float
 
 # From benchmarks/holdout.py: a larger one gains no power on average, and has more rows to score at each checkpoint.
 HOLDOUT_SCALE = 3.0
+CROSS_FIT_ARGUMENTS = 'combine="crossfit" with members=5, or folds=5'
 CROSS_FIT = (
     "With two classes, cross-fitting lets every row both train and calibrate, though without a proof: use "
-    'combine="crossfit" with members=5, or folds=5.'
+    f"{CROSS_FIT_ARGUMENTS}."
 )
 
 

@@ -1,7 +1,7 @@
 """What a checkpoint remembers of the table that it was trained on."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from np_torch.errors import CheckpointError
@@ -28,6 +28,8 @@ class TableRecord:
     split_fingerprint: str
     row_sample: list[int]
     """Hashes of some training rows, by which a "fresh" file that holds them is known."""
+    doubts: list[str] = field(default_factory=list)
+    """Why the rows may not be independent."""
 
     @property
     def protected(self) -> list[str]:

@@ -1,4 +1,5 @@
 import re
+import signal
 import subprocess
 import sys
 from collections import Counter
@@ -44,7 +45,7 @@ def test_the_demo(run):
     assert readme <= printed
     assert (RUN / "report.txt").read_text(encoding="utf-8") in out
     assert image.imread(RUN / "band.png").shape[1] == 1650, "two panels"
-    assert "errors are in report.txt" in run("test", "--ckpt_path", RUN / "model.ckpt", status=2).err
+    assert "see report.txt" in run("test", "--ckpt_path", RUN / "model.ckpt", status=2).err
 
 
 @pytest.mark.parametrize("flags", [[], ["--model.members", 3, "--model.combine", "crossfit"]], ids=["one", "crossfit"])
@@ -92,14 +93,17 @@ def test_the_saved_config_repeats_the_test_and_a_resumed_fit_tests_afresh(run):
     write("patients.csv", patients(500))
     out = run("fit", *TABLE, *FOLDS, "--model.alpha", 0.1, "--data.batch_size", 500).out
     assert counts(run("fit", "--config", RUN / "config.yaml").out) == counts(out)
-    assert counts(run("fit", "--ckpt_path", RUN / "model.ckpt").out) == counts(out)
+    resume = ["fit", "--ckpt_path", RUN / "model.ckpt"]
+    untested = run(*resume)
+    assert (counts(untested.out), "config.yaml as --config" in untested.err) == ([], True)
+    assert counts(run(*resume, "--config", RUN / "config.yaml").out) == counts(out)
 
 
 def test_test_rows_can_be_set_aside_too(run):
     write("patients.csv", patients(500))
     out = run("fit", *TABLE, *QUICK, *FOLDS, "--data.test", 0.2).out
     assert [rows for _, rows in counts(out)] == [50, 50, 250, 250, 250, 250]
-    assert "used all but its test rows" in out
+    assert "split all but its test rows" in out
 
 
 def test_the_runs_leave_no_checkpoint_or_log_of_their_own(run):
@@ -140,8 +144,12 @@ def test_a_test_that_cannot_run_keeps_the_model_and_its_advice_works(run):
     result = run("fit", *TABLE, *QUICK, *FOLDS, status=2)
     assert all(words in result.err for words in ("model is saved", "Test run 1 of 3", "A larger --data.test_folds"))
     assert NPHead.from_checkpoint(RUN / "model.ckpt").certificate.to_dict() == certificate()
-    assert "Guarantee" in (RUN / "report.txt").read_text(encoding="utf-8")
-    assert counts(run("fit", *TABLE, *QUICK, "--data.test_folds", 6).out)[0][1] == 75
+    assert "Class 0 is 'malignant'" in result.err
+    assert "test did not finish" in (RUN / "report.txt").read_text(encoding="utf-8")
+    again = run("fit", *TABLE, *QUICK, "--data.test_folds", 6)
+    assert (counts(again.out)[0][1], "did not finish" in again.out) == (75, False)
+    (warning,) = [line for line in again.err.splitlines() if "warning: Test run" in line]
+    assert all(words in warning for words in ("only 3 train", "--model.combine crossfit", "Class 0 is 'malignant'"))
 
 
 @pytest.mark.parametrize(("folds", "message"), [(1, "at least 2"), (-3, "at least 2"), (401, "needs as many rows")])
@@ -159,3 +167,21 @@ def test_two_processes_give_one_report(run, strategy):
     out = subprocess.run(command, capture_output=True, text=True, check=True, timeout=300).stdout
     assert [rows for _, rows in counts(out)] == [251] * 4
     assert list(RUN.parent.iterdir()) == [RUN]
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+def test_a_stopped_test_says_so_and_keeps_the_model(run, stop):
+    write("patients.csv", numbers_only(500))
+    Path("stopping.py").write_text(
+        "import os\nimport lightning as L\n\nclass Stop(L.Callback):\n"
+        "    def on_train_batch_end(self, trainer, *_):\n"
+        f"        if os.path.exists({str(RUN / 'report.txt')!r}):\n            os.kill(os.getpid(), {int(stop)})\n"
+    )
+    command = [sys.executable, "-m", "np_torch", "fit", *TABLE, *QUICK, *FOLDS, "--trainer.callbacks", "stopping.Stop"]
+
+    def hear_interrupts():  # a job in the background ignores them
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300, preexec_fn=hear_interrupts)
+    assert (done.returncode, "test did not finish" in done.stdout) == (128 + stop, True), done.stderr
+    assert NPHead.from_checkpoint(RUN / "model.ckpt").is_calibrated

@@ -37,7 +37,7 @@ def test_the_main_job_in_a_real_process(run):
     assert (RUN / "band.png").read_bytes().startswith(b"\x89PNG")
     assert errors_in(run("test", *MODEL).out) == errors_in(done.stdout)
     assert "42 'malignant' test rows say little about a bound of 5%" in done.stdout
-    assert "add --data.test_folds 5" in (RUN / "report.txt").read_text(encoding="utf-8")
+    assert "add --data.test 0 --data.test_folds 5" in (RUN / "report.txt").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("config", sorted(CONFIGS.glob("*.yaml")), ids=lambda path: path.name)

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.cli.patients import QUICK, RUN, TABLE, patients, write
+from tests.cli.patients import QUICK, RUN, TABLE, certificate, patients, write
 
 
 def visits(name, *, mixed=False):
@@ -24,6 +24,19 @@ def test_an_undeclared_column_of_patients_is_refused(run, name):
 def test_a_column_that_may_hold_groups_gets_a_warning(run, mixed, flags, warns):
     write("patients.csv", visits("P{}".format, mixed=mixed))
     assert ("--data.group 'patient'" in run("fit", *TABLE, *QUICK, *flags).err) == warns
+    assert bool(certificate()["warnings"]) == warns
+
+
+def test_doubts_about_the_rows_stay_with_the_model_and_its_test(run):
+    table = [{**row, "home": f"H{place % 250}", "town": f"T{place // 4}"} for place, row in enumerate(patients())]
+    write("patients.csv", [*table, table[0]])
+    result = run("fit", *TABLE, *QUICK, "--data.ignore", "home", "--data.test_folds", 2)
+    home, repeats = certificate()["warnings"]  # a town, with both labels, is no more than a category
+    assert ("'home'" in home, "1 of 1,001 rows repeat" in repeats) == (True, True)
+    assert [result.err.count(text) for text in (home, repeats, "--data.group 'town'")] == [1, 1, 1]
+    assert all(text in (RUN / "report.txt").read_text(encoding="utf-8") for text in (home, "errors below are too low"))
+    run("fit", "--ckpt_path", RUN / "model.ckpt", "--trainer.max_epochs", 3)
+    assert certificate(1)["warnings"] == [home, repeats]
 
 
 def test_audit_counts_each_group_once_and_notices_another_rule(run):

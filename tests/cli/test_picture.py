@@ -59,8 +59,21 @@ def test_the_band_is_there_only_where_the_rows_support_one():
     assert draw(one_run(5), band=held_out)[2].get_title() == "NP-ROC band of the held-out rows"
 
 
-def test_labels_stay_text():
-    assert "'$^$'" in draw(one_run(40), names=("$^$", "$_" * 500))[0].get_title("left")
+@pytest.mark.parametrize(
+    ("names", "shown"), [(("$^$", "b"), "'$^$':"), (("a", "b" * 500), "protected:"), (("恶性", "良性"), "protected:")]
+)
+@pytest.mark.filterwarnings("error:Glyph")
+def test_labels_stay_text_or_give_way(names, shown):
+    assert draw(one_run(40), names=names)[0].get_title("left").startswith(shown)
+
+
+def test_the_band_marks_the_rule_that_was_tested_and_is_left_out_for_subgroups():
+    head, rows = one_run(200)
+    wrong = head(rows.scores).numpy() != rows.labels
+    (mark,) = [line for line in draw((head, rows))[2].lines if line.get_marker() == "D"]
+    assert mark.get_xydata().tolist() == [[0.1, (~wrong[1::2]).mean()]]
+    head.calibrate(np.linspace(-2, 2, 200), subgroups=np.arange(200) % 2)
+    assert len(draw((head, rows))) == 2
 
 
 def test_the_usual_cut_off_of_probabilities_is_one_half():

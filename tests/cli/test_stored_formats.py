@@ -21,7 +21,7 @@ def test_a_table_checkpoint_of_format_1_predicts_as_it_did(run):
 def test_a_table_checkpoint_of_format_2_tests_as_it_did_and_resumes(run):
     path = CHECKPOINT.with_name("format2-table.ckpt")
     assert "'malignant': 4 of 42 wrong" in run("test", "--ckpt_path", path).out
-    out = run("fit", "--ckpt_path", path, "--trainer.max_epochs", 4).out
+    out = run("fit", "--ckpt_path", path, "--trainer.max_epochs", 4, "--data.test_folds", 2).out
     assert "by one of 2 whole runs" in out
     resumed = torch.load("lightning_logs/version_0/model.ckpt")["np_torch"]["split"]
     assert torch.equal(resumed["holdout"], torch.load(path)["np_torch"]["split"]["holdout"])

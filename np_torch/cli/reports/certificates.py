@@ -94,7 +94,8 @@ def _promise(certificate: Certificate, name: str) -> str:
 def _evidence(certificate: Certificate, name: str) -> str:
     return (
         f"Evidence: {'randomised rank' if certificate.randomized else 'rank'} {certificate.rank:,} of "
-        f"{certificate.n:,} {'out-of-fold' if certificate.cross_fitted else 'held-out'} {name!r} rows; the chance that "
-        f"the bound fails is {'nominally' if certificate.cross_fitted else 'at most'} "
+        f"{certificate.n:,} {'out-of-fold' if certificate.cross_fitted else 'held-out'} {name!r} rows, so "
+        f"{certificate.n - certificate.rank:,} may pass; the chance that the bound fails is "
+        f"{'nominally' if certificate.cross_fitted else 'at most'} "
         f"{percent(round_up(certificate.violation_rate))}."
     )

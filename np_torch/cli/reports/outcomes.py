@@ -74,7 +74,7 @@ class Outcomes:
         lines = [
             f"The same networks {rule}, with no guarantee",
             *describe_rates(Audit(unbounded, audit.confidence), self.names),
-            "They never trained on the held-out rows. A network that did may miss fewer.",
+            "Each trained without the rows that set its threshold. A network trained on all may miss fewer.",
         ]
         return "\n  ".join(lines)
 

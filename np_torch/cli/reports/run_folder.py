@@ -33,6 +33,10 @@ class RunFolder:
         self._sections.append(section)
         self._write(REPORT, self._report)
 
+    def replace_last(self, section: str) -> None:
+        self._sections.pop()
+        self.add(section)
+
     def draw(self, outcomes: Outcomes, held_out_band: NPROCBand | None) -> None:
         with whole_file(self.folder / PICTURE) as scratch:
             draw_run(outcomes, held_out_band).savefig(scratch, dpi=150)

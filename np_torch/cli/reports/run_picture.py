@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
@@ -18,7 +19,8 @@ from np_torch.statistics.band_bounds import default_alphas
 from np_torch.statistics.ranks import min_sample_size, percent
 
 RIGHT, WRONG = COLOURS[:2]
-BARS, LONGEST_NAME = 40, 24
+BARS, LONGEST_NAME = 40, 20
+ARROW = {"arrowstyle": "-", "color": WRONG}
 # matplotlib would read a label's "$" as mathematics.
 TEXT: dict[str, Any] = {"parse_math": False, "fontsize": "medium"}
 
@@ -38,9 +40,21 @@ def draw_run(outcomes: Outcomes, held_out_band: NPROCBand | None) -> Figure:
         ax.set_title(f"{kind} of the {rows}", **TEXT)
         ax.set_xlim(right=min(1, max(6 * bound.alpha, 0.1)))
         protected, other = (_name(outcomes, label) for label in outcomes.head.certificate.order)
-        ax.set_xlabel(f"α: the share of {protected} rows that may be wrong", **TEXT)
-        ax.set_ylabel(f"Power: the share of {other} rows that are right", **TEXT)
+        ax.set_xlabel(f"α: the share of {protected}\nrows that may be wrong", **TEXT)
+        ax.set_ylabel(f"Power: the share of {other}\nrows that are right", **TEXT)
+        _mark_measured(ax, outcomes)
     return figure
+
+
+def _mark_measured(ax: Axes, outcomes: Outcomes) -> None:
+    """The band is of thresholds set on all these rows, which may have more power than the one that was tested."""
+    (bound,), labels = outcomes.head.task, outcomes.labels
+    if (others := ~bound.rows(labels)).any():
+        power = float((outcomes.decisions == labels)[others].mean())
+        point = bound.alpha, power
+        ax.plot(*point, "D", color=WRONG, markeredgecolor="white", markersize=8, zorder=5, clip_on=False)
+        offset = 50, -50 if power > 0.5 else 50
+        ax.annotate("as tested", point, offset, textcoords="offset points", color=WRONG, arrowprops=ARROW)
 
 
 def _band_of(outcomes: Outcomes) -> NPROCBand | None:
@@ -48,7 +62,8 @@ def _band_of(outcomes: Outcomes) -> NPROCBand | None:
     (bound,) = head.task
     if not min_sample_size(bound.alpha, head.delta) <= bound.rows(labels).sum() < len(labels):
         return None
-    if np.isnan(gaps := outcomes.gaps).any():
+    # A band knows nothing of subgroups, and would promise more power than their shared threshold has.
+    if head.certificate.subgroups or np.isnan(gaps := outcomes.gaps).any():
         return None
     alphas = default_alphas(bound.alpha)
     return np_roc(gaps, labels, delta=head.delta, alphas=alphas, protected_class=bound.protected_class)
@@ -91,5 +106,8 @@ def _edges(gaps: NDArray[np.float64]) -> NDArray[np.float64]:
 
 
 def _name(outcomes: Outcomes, label: int) -> str:
-    name = outcomes.names[label]
-    return repr(name if len(name) <= LONGEST_NAME else f"{name[: LONGEST_NAME - 3]}...")
+    """Return the user's name for a class, unless one of the two is too long or has letters that the font lacks."""
+    letters = get_font(findfont(FontProperties())).get_charmap()
+    if all(len(name) <= LONGEST_NAME and {*map(ord, repr(name))} <= letters.keys() for name in outcomes.names):
+        return repr(outcomes.names[label])
+    return "protected" if label in outcomes.head.protected else "unprotected"

@@ -1,6 +1,5 @@
 """`np-torch fit`: train, save, and test what was saved or, by cross-validation, the whole procedure."""
 
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -12,14 +11,18 @@ from np_torch.cli.reports.outcomes import Outcomes
 from np_torch.cli.reports.run_folder import MODEL, RunFolder, check_unused
 from np_torch.cli.trainer.jobs import Job
 from np_torch.cli.trainer.table_data import TableData
+from np_torch.cli.trainer.table_terms import in_table_terms
 from np_torch.errors import InfeasibleError, NotCalibratedError, TooFewRowsError
 from np_torch.modules.base import Head
 from np_torch.modules.files import load_checkpoint
 from np_torch.modules.head import NPHead
 from np_torch.modules.kinds import read_head
-from np_torch.tables.parts import TEST, TRAIN
+from np_torch.tables.parts import TEST
+from np_torch.tables.remarks import note
 from np_torch.training.callback.reports.loop_scores import TestedRows
 from np_torch.training.classifier.classifier import NPClassifier
+
+TEST_EVERY_ROW = "To test every row, and ship a model that uses all, add --data.test 0 --data.test_folds 5."
 
 NewJob = Callable[[TableData, str, Path], Job]
 """Builds the same job anew for other rows, with a title for its progress bar and a folder of its own."""
@@ -33,12 +36,10 @@ def fit(job: Job, new_job: NewJob) -> None:
         check_unused(Path(trainer.default_root_dir))
     if table is not None and trainer.is_global_zero:
         print(table.describe(), flush=True)
-    try:
+    if table is not None and folds is None and table.record.options.get("test_folds") and trainer.is_global_zero:
+        note("To give a resumed fit its cross-validated test, add the first run's config.yaml as --config.")
+    with in_table_terms(table, set()):
         trainer.fit(**job.arguments)
-    except TooFewRowsError as error:
-        if table is None:
-            raise
-        raise TooFewRowsError(f"{error} {_explain_classes(table)}") from error
     if trainer.fast_dev_run:  # type: ignore[attr-defined]
         return
     folder = Path(trainer.log_dir or trainer.default_root_dir)
@@ -64,11 +65,11 @@ def _report(job: Job, new_job: NewJob, folder: Path, folds: Any) -> None:
         if isinstance(job.table, TableData) and job.table.count(TEST):
             shown = job.outcomes([(head, _test(job, head))], "test rows")
             shortage = folds is None and shown.describe_shortage()
-            advice = f"\n\n{shortage} To test every row, and ship a model that uses all, add --data.test_folds 5."
-            results.add(shown.describe() + advice * bool(shortage))
+            results.add(shown.describe() + (f"\n\n{shortage}\n{TEST_EVERY_ROW}" if shortage else ""))
         if folds is not None:
+            results.add("The cross-validated test did not finish.")
             shown = job.outcomes(_cross_validate(job, new_job, folder, folds), "cross-validated rows")
-            results.add(_describe_cross_validation(job, shown))
+            results.replace_last(_describe_cross_validation(job, shown))
         if shown is None and band is not None and head.evidence is not None:
             held_out = TestedRows(head.evidence.scores, head.evidence.labels.numpy(), None)
             shown = job.outcomes([(head, held_out)], "held-out rows")
@@ -81,13 +82,12 @@ def _report(job: Job, new_job: NewJob, folder: Path, folds: Any) -> None:
 def _cross_validate(job: Job, new_job: NewJob, folder: Path, folds: Any) -> list[tuple[Head[Any], TestedRows]]:
     """Make a whole run without each fold. All processes train, and the first tests."""
     assert isinstance(job.table, TableData)
-    runs, count = [], job.table.options.test_folds
+    runs, count, said = [], job.table.options.test_folds, set[str]()
     for fold in range(count):
-        title = f"Test run {fold + 1} of {count}"
+        title, table = f"Test run {fold + 1} of {count}", job.table.testing_on(folds == fold)
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # the saved model's run has given them
-                run = new_job(job.table.testing_on(folds == fold), title, folder / "test_runs")
+            with in_table_terms(table, said, title):
+                run = new_job(table, title, folder / "test_runs")
                 run.trainer.fit(**run.arguments)
                 head = run.callback.head
                 head.require_calibration()
@@ -102,14 +102,16 @@ def _cross_validate(job: Job, new_job: NewJob, folder: Path, folds: Any) -> list
 def _describe_cross_validation(job: Job, outcomes: Outcomes) -> str:
     assert isinstance(job.table, TableData)
     unit = "group" if outcomes.grouped else "row"
-    used = "all rows" if not job.table.count(TEST) else "all but its test rows"
+    used = "all but its test rows" if job.table.count(TEST) else "all rows"
     lines = [
         "Cross-validated test",
         f"Each {unit} was tested once, by one of {len(outcomes.runs)} whole runs (split, training, calibration) "
         "that never saw it.",
-        f"The errors describe this procedure, not the saved model, which used {used}.",
-        "The runs share training rows, so the intervals are approximate.",
+        f"The errors describe this procedure, not the saved model, which split {used} to train and calibrate.",
+        "Each run had fewer rows than that. The runs share rows, so the intervals are approximate.",
     ]
+    if job.table.np_torch_doubts:
+        lines.append("Warning: if rows are related, as said above, the errors below are too low.")
     usual = outcomes.describe_usual_rule(are_logits=isinstance(job.arguments["model"], NPClassifier))
     return "\n\n".join(["\n  ".join(lines), outcomes.describe(), usual])
 
@@ -129,10 +131,3 @@ def _test(job: Job, head: Head[Any]) -> TestedRows:
     )
     arguments = {"model": job.arguments["model"], "dataloaders": job.table.evaluation_loader(TEST)}
     return job.score(trainer, "test", head, arguments, job.table.subgroups_of(TEST))
-
-
-def _explain_classes(table: TableData) -> str:
-    names = table.record.protected
-    text = " ".join(f"Class {label} is {name!r}." for label, name in enumerate(names))
-    aside = int(((table.labels < len(names)) & (table.parts != TRAIN)).sum())
-    return text + (f" {aside:,} more protected rows went to --data.test and --data.validation." if aside else "")

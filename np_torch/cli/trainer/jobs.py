@@ -41,7 +41,7 @@ class Job:
         if table is not None:
             part = VALIDATION if command == "validate" and table.count(VALIDATION) else TEST
             if not table.count(part):
-                report = " Its cross-validated errors are in report.txt." * bool(table.options.test_folds)
+                report = " For its cross-validated test, see report.txt." * bool(table.record.options.get("test_folds"))
                 raise ValueError(f"The fit set no rows aside.{report} Give new labelled rows as --data.source.")
             if table.is_new:
                 rows = f"rows of {table.options.source}"

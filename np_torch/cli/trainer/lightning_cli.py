@@ -2,6 +2,7 @@
 
 import logging
 import os
+import signal
 import sys
 import warnings
 from argparse import ArgumentError
@@ -19,6 +20,7 @@ from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint, ProgressBar
 from lightning.pytorch.cli import ArgsType, LightningArgumentParser, LightningCLI, SaveConfigCallback
 from lightning.pytorch.loggers.logger import DummyLogger
 from lightning.pytorch.strategies import SingleDeviceStrategy
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from np_torch.cli.arguments import LIGHTNING_COMMANDS
 from np_torch.cli.trainer.fit import fit
@@ -63,6 +65,10 @@ def main(argv: list[str]) -> None:
     try:
         with _quiet():
             NPLightningCLI(command, given, [command, *configs_first(argv[1:])])
+    except SIGTERMException:  # Lightning's would end with status 0
+        sys.exit(128 + signal.SIGTERM)
+    except SystemExit as stop:
+        raise stop.__context__ if isinstance(stop.__context__, KeyboardInterrupt) else stop from None
     except (ArgumentError, MisconfigurationException) as error:
         clash = "more than one `__init__` argument" in str(error)  # Lightning rebuilds loaders from keywords
         hint = " If it is a plain DataLoader, pass batch_size and the rest by keyword." if clash else ""

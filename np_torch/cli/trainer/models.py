@@ -17,7 +17,7 @@ from np_torch.training.classifier.storage import DESIGN_KEY, network_factory
 
 LEVELS = ("alpha", "delta")
 STEPS, FEWEST_EPOCHS, MOST_EPOCHS = 1500, 10, 50
-SMALL_STEP = 10**7  # multiplications
+SMALL_STEP = 10**8  # multiplications
 
 
 def default_epochs(rows: int, batch_size: int) -> int:

@@ -59,7 +59,8 @@ def complete_options(options: TableOptions, given: Collection[str], record: Tabl
             )
     if options.source is not None and _absolute(options.source) != stored["source"]:
         stored = {**stored, **dict.fromkeys(ABOUT_ONE_FILE), "label": record.label}
-    return TableOptions(**{**stored, **chosen})
+    # A checkpoint lacks the Trainer's and the callback's settings, so it cannot repeat a cross-validated test.
+    return TableOptions(**{**stored, "test_folds": 0, **chosen})
 
 
 def scoring_rows(features: Features) -> int:
@@ -84,6 +85,8 @@ class TableData(LightningDataModule):
     ) -> None:
         super().__init__()
         self.options = options
+        self.np_torch_doubts: list[str] = []
+        """NPCallback keeps them in the certificate."""
         table = self._read(record)
         label = self._find_label(table)
         group = self._find_optional(
@@ -109,9 +112,8 @@ class TableData(LightningDataModule):
         if record is None:
             stored = asdict(replace(options, source=_absolute(table.source)))
             sample = np.unique(hashes[self.parts == TRAIN])[:ROW_SAMPLE].view(np.int64).tolist()
-            record = TableRecord(
-                stored, features, table.names[label], names, rows_fingerprint, fingerprint(self.parts), sample
-            )
+            prints = rows_fingerprint, fingerprint(self.parts)
+            record = TableRecord(stored, features, table.names[label], names, *prints, sample, self.np_torch_doubts)
         elif self.is_new and may_be_new:
             self.parts[:] = TEST
             features.warn_of_strange_columns(table, self.x)
@@ -123,7 +125,7 @@ class TableData(LightningDataModule):
             )
         elif record.split_fingerprint != fingerprint(self.parts):
             raise ValueError("This NumPy draws another split than the one that trained. Use that one, or new rows.")
-        self.record = record
+        self.record, self.np_torch_doubts = record, record.doubts
         self.hparams.update(record.to_hyperparameters())
 
     @property
@@ -242,7 +244,7 @@ class TableData(LightningDataModule):
             named = {column for column in columns if GROUP_NAME.fullmatch(table.names[column])}
             subgroup = _find_all(table, self.options.subgroup)
             for column in sorted((text | named | ignored) - declared - subgroup - {label}):
-                check_for_groups(table, column, self.labels, is_feature=column not in ignored)
+                self.np_torch_doubts += check_for_groups(table, column, self.labels, is_feature=column not in ignored)
         return features, x
 
     def _handle_repeats(self, table: Table, hashes: Any, *, say: bool) -> Any:
@@ -262,12 +264,13 @@ class TableData(LightningDataModule):
             repeats &= self.row_groups[original] != self.row_groups
         if say and repeats.any():
             row = int(repeats.argmax())
-            warn(
-                f"{table.source}: {repeats.sum():,} of {len(hashes):,} rows repeat an earlier one (row "
+            self.np_torch_doubts.append(
+                f"{repeats.sum():,} of {len(hashes):,} rows repeat an earlier one (row "
                 f"{table.rows[row]} repeats row {table.rows[original[row]]}). If they are copies of one case, the rows "
                 "are not independent and the guarantee does not hold: fit with --data.drop_repeats true. "
                 "If different cases just look alike, all is well."
             )
+            warn(f"{table.source}: {self.np_torch_doubts[-1]}")
         return hashes
 
 

@@ -64,7 +64,8 @@ class CalibrationRows(ABC):
     @property
     def doubts(self) -> list[str]:
         """The evidence, short of proof, that these rows are not independent of each other or of the weights."""
-        return [*self.split.doubts, *self._copies.values()]
+        of_table = getattr(getattr(self.trainer, "datamodule", None), "np_torch_doubts", ())
+        return [*self.split.doubts, *(of_table or self._copies.values())]  # a table has compared all its rows
 
     @abstractmethod
     def describe(self) -> str:
