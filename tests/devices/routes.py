@@ -240,10 +240,12 @@ def test_the_command_line(mixed, capsys):
             "--trainer.plugins",
             json.dumps({"class_path": "lightning.pytorch.plugins.MixedPrecision", "init_args": plugin}),
         ]
-    main(["fit", "--data.source", "breast_cancer", "--trainer.max_epochs", "2", *flags])
+    both_tests = ["--data.test", "0.2", "--data.test_folds", "3"]
+    main(["fit", "--data.source", "breast_cancer", "--trainer.max_epochs", "2", *both_tests, *flags])
     fitted, flags = capsys.readouterr().out, [*flags, "--ckpt_path", "lightning_logs/version_0/model.ckpt"]
     assert NPHead.from_checkpoint(flags[-1]).certificate.device == DEVICE
     main(["test", *flags])
     assert capsys.readouterr().out.strip() in fitted
+    assert "569 cross-validated rows" in fitted
     main(["predict", "--data.source", "breast_cancer", "--output", "out.csv", *flags])
     assert len(list(csv.DictReader(Path("out.csv").read_text(encoding="utf-8-sig").splitlines()))) == 569
