@@ -65,11 +65,7 @@ def fit_trees(
 
 
 FOREST, BOOSTING = partial(RandomForestClassifier, 300), HistGradientBoostingClassifier
-# Under the paper's half split.
-TREES = {
-    "forest": partial(fit_trees, kind=FOREST, holdout=0.5),
-    "boosting": partial(fit_trees, kind=BOOSTING, holdout=0.5),
-}
+TREES = {"forest": partial(fit_trees, kind=FOREST), "boosting": partial(fit_trees, kind=BOOSTING)}
 MODELS = {
     **TREES,
     "forest-folds": partial(fit_trees, kind=FOREST, folds=5),
