@@ -5,7 +5,6 @@ data:
   label: diagnosis
   protected: malignant
   test_folds: 5
-  seed: 0
 model:
   alpha: 0.05
   delta: 0.05

@@ -31,6 +31,21 @@ class WithHead(Plain):
         self.head = NPHead(alpha)
 
 
+class TwoLogits(Plain):
+    def __init__(self):
+        super().__init__()
+        self.layer = nn.Linear(2, 2)
+
+    def forward(self, x):
+        return self.layer(x)
+
+    def probabilities(self, batch):
+        return self(batch[0]).softmax(dim=1)
+
+    def training_step(self, batch):
+        return nn.functional.cross_entropy(self(batch[0]), batch[1])
+
+
 def loader(seed, rows):
     labels = torch.arange(rows) % 2
     x = torch.randn(rows, 2, generator=torch.Generator().manual_seed(seed)) + 2 * labels[:, None]

@@ -242,3 +242,8 @@ def test_a_failed_calibration_keeps_the_weights_and_certifies_nothing(run):
 def test_a_config_in_utf_16_is_named(run):
     Path("run.yaml").write_text("data: {source: breast_cancer}", encoding="utf-16")
     assert "run.yaml is UTF-16 text. Save it as UTF-8." in run("fit", "--config", "run.yaml", status=2).err
+
+
+def test_the_demos_config_tests_a_checkpoint_of_another_seed(run):
+    fitted = run("fit", "--data.source", "breast_cancer", "--data.seed", 7, *QUICK).out
+    assert errors_in(run("test", "--config", CONFIGS / "breast_cancer.yaml", *MODEL).out) == errors_in(fitted)

@@ -48,3 +48,9 @@ def test_an_own_model_on_a_table(run):
     rows = read("out.csv")
     assert all((float(row["score"]) > certificate()["threshold"]) == (row["prediction"] == "benign") for row in rows)
     assert len(rows) == 400
+
+
+def test_held_out_probabilities_of_two_classes_are_drawn(run):
+    classes = ["--model", "tests.cli.own_project.TwoLogits", "--data", "tests.cli.own_project.Data"]
+    flags = ["--callback.score_fn", "probabilities", "--callback.band_holdout", 0.3, "--trainer.max_epochs", 2]
+    assert "band.png (from the held-out rows)" in run("fit", *classes, *flags).out

@@ -72,7 +72,8 @@ def _report(job: Job, new_job: NewJob, folder: Path, folds: Any) -> None:
             results.replace_last(_describe_cross_validation(job, shown))
         if shown is None and band is not None and head.evidence is not None:
             held_out = TestedRows(head.evidence.scores, head.evidence.labels.numpy(), None)
-            shown = job.outcomes([(head, held_out)], "held-out rows")
+            # Two probabilities are stored as their difference, which a head that knows its route would refuse.
+            shown = job.outcomes([(head.blank().calibrate_on(head.evidence), held_out)], "held-out rows")
         if shown is not None and isinstance(head, NPHead):
             results.draw(shown, band)
     finally:
