@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,7 @@ class Outcomes:
     def head(self) -> Head[Any]:
         return self.runs[0][0]
 
-    @property
+    @cached_property
     def labels(self) -> NDArray[Any]:
         return np.concatenate([tested.labels for _, tested in self.runs])
 
@@ -40,11 +41,11 @@ class Outcomes:
     def scores(self) -> NDArray[np.float64]:
         return np.concatenate([head.shape_scores(tested.scores).double().numpy() for head, tested in self.runs])
 
-    @property
+    @cached_property
     def decisions(self) -> NDArray[Any]:
         return np.concatenate([head(tested.scores).numpy() for head, tested in self.runs])
 
-    @property
+    @cached_property
     def gaps(self) -> NDArray[np.float64]:
         """For two classes, each row's score less the cutoff of its own run."""
         return np.concatenate(

@@ -30,8 +30,8 @@ def draw_run(outcomes: Outcomes, held_out_band: NPROCBand | None) -> Figure:
     (bound,), band = outcomes.head.task, held_out_band or _band_of(outcomes)
     figure = Figure(figsize=(6.4 if band is None else 11, 4.6), layout="constrained")
     grid = figure.add_gridspec(2, 1 if band is None else 2, width_ratios=None if band is None else (4, 3))
-    top = figure.add_subplot(grid[0, 0])
-    _draw_scores([top, figure.add_subplot(grid[1, 0], sharex=top)], outcomes)
+    top, names = figure.add_subplot(grid[0, 0]), _names(outcomes)
+    _draw_scores([top, figure.add_subplot(grid[1, 0], sharex=top)], outcomes, names)
     if band is not None:
         rows = outcomes.rows if held_out_band is None else "held-out rows"
         kind = "Approximate NP-ROC band" if held_out_band is None and len(outcomes.runs) > 1 else "NP-ROC band"
@@ -39,7 +39,7 @@ def draw_run(outcomes: Outcomes, held_out_band: NPROCBand | None) -> Figure:
         plot_bands({"Bounds on the power": band}, ax=ax, alpha=bound.alpha, log_alpha=bound.alpha < 0.01)
         ax.set_title(f"{kind} of the {rows}", **TEXT)
         ax.set_xlim(right=min(1, max(6 * bound.alpha, 0.1)))
-        protected, other = (_name(outcomes, label) for label in outcomes.head.certificate.order)
+        protected, other = (names[label] for label in outcomes.head.certificate.order)
         ax.set_xlabel(f"α: the share of {protected}\nrows that may be wrong", **TEXT)
         ax.set_ylabel(f"Power: the share of {other}\nrows that are right", **TEXT)
         _mark_measured(ax, outcomes)
@@ -69,7 +69,7 @@ def _band_of(outcomes: Outcomes) -> NPROCBand | None:
     return np_roc(gaps, labels, delta=head.delta, alphas=alphas, protected_class=bound.protected_class)
 
 
-def _draw_scores(axes: list[Axes], outcomes: Outcomes) -> None:
+def _draw_scores(axes: list[Axes], outcomes: Outcomes, names: list[str]) -> None:
     head, labels, gaps = outcomes.head, outcomes.labels, outcomes.gaps
     is_wrong, has_one_cutoff = outcomes.decisions != labels, len(outcomes.runs) == head.members == 1
     cutoff = head.certificate.cutoffs[0] if has_one_cutoff and np.isfinite(head.certificate.cutoffs[0]) else 0.0
@@ -83,7 +83,7 @@ def _draw_scores(axes: list[Axes], outcomes: Outcomes) -> None:
         ax.hist(shown[own & is_wrong], list(cutoff + edges), color=WRONG)
         ax.axvline(cutoff, color="black", linewidth=1.2)
         errors, rows = int(is_wrong[own].sum()), int(own.sum())
-        title = f"{_name(outcomes, label)}: {errors:,} of {rows:,} wrong" + (f" ({errors / rows:.1%})" if rows else "")
+        title = f"{names[label]}: {errors:,} of {rows:,} wrong" + (f" ({errors / rows:.1%})" if rows else "")
         ax.set_title(title + ("" if alpha is None else f"; the bound is {percent(alpha)}"), loc="left", **TEXT)
         ax.set_ylabel("Rows")
         ax.yaxis.set_major_locator(MaxNLocator(4, integer=True))
@@ -92,7 +92,7 @@ def _draw_scores(axes: list[Axes], outcomes: Outcomes) -> None:
     keys = [Patch(color=RIGHT, alpha=0.55), Patch(color=WRONG), Line2D([], [], color="black", linewidth=1.2)]
     axes[0].legend(keys, ["right", "wrong", "threshold"], loc="best", fontsize="small")
     score = "Score" if has_one_cutoff else "Score minus threshold"
-    sides = f"labelled {_name(outcomes, 0)} left of the line, {_name(outcomes, 1)} right of it"
+    sides = f"labelled {names[0]} left of the line, {names[1]} right of it"
     axes[1].set_xlabel(f"{score}, for the {outcomes.rows}:\n{sides}", **TEXT)
 
 
@@ -105,9 +105,9 @@ def _edges(gaps: NDArray[np.float64]) -> NDArray[np.float64]:
     return width * np.arange(np.floor(low / width) - 1, np.ceil(high / width) + 2)
 
 
-def _name(outcomes: Outcomes, label: int) -> str:
-    """Return the user's name for a class, unless one of the two is too long or has letters that the font lacks."""
+def _names(outcomes: Outcomes) -> list[str]:
+    """Return the user's names for the classes, unless one is too long or has letters that the font lacks."""
     letters = get_font(findfont(FontProperties())).get_charmap()
     if all(len(name) <= LONGEST_NAME and {*map(ord, repr(name))} <= letters.keys() for name in outcomes.names):
-        return repr(outcomes.names[label])
-    return "protected" if label in outcomes.head.protected else "unprotected"
+        return [repr(name) for name in outcomes.names]
+    return ["protected" if label in outcomes.head.protected else "unprotected" for label in (0, 1)]

@@ -15,7 +15,7 @@ def progress_bar(description: str, unit: str, **options: Any) -> Any:
 
 
 class FitProgress(ProgressBar):
-    def __init__(self, title: str = "Training") -> None:
+    def __init__(self, title: str) -> None:
         super().__init__()
         self.title, self.enabled = title, True
         self.bar: Any = None

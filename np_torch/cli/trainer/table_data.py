@@ -85,8 +85,7 @@ class TableData(LightningDataModule):
     ) -> None:
         super().__init__()
         self.options = options
-        self.np_torch_doubts: list[str] = []
-        """NPCallback keeps them in the certificate."""
+        doubts: list[str] = []
         table = self._read(record)
         label = self._find_label(table)
         group = self._find_optional(
@@ -97,7 +96,7 @@ class TableData(LightningDataModule):
             raise ValueError(f"--data.label and --data.subgroup both name the column {table.names[label]!r}.")
         if record is None:
             self.labels, names = self._number_labels(table, label)
-            features, self.x = self._choose_features(table, label, group)
+            features, self.x = self._choose_features(table, label, group, doubts)
         else:
             self.labels, features = known_labels(table, label, record.names), record.features
             self.x = features.encode(table)
@@ -107,13 +106,13 @@ class TableData(LightningDataModule):
         hashes = hash_rows(self.x, self.labels, skip=features.identifiers)
         rows_fingerprint = fingerprint(hashes, self.row_groups)
         self.is_new = record is not None and record.fingerprint != rows_fingerprint
-        hashes = self._handle_repeats(table, hashes, say=record is None or self.is_new)
+        hashes = self._handle_repeats(table, hashes, doubts, say=record is None or self.is_new)
         self.parts = assign_parts(self.labels, self.row_groups, options.validation, options.test, options.seed)
         if record is None:
             stored = asdict(replace(options, source=_absolute(table.source)))
             sample = np.unique(hashes[self.parts == TRAIN])[:ROW_SAMPLE].view(np.int64).tolist()
             prints = rows_fingerprint, fingerprint(self.parts)
-            record = TableRecord(stored, features, table.names[label], names, *prints, sample, self.np_torch_doubts)
+            record = TableRecord(stored, features, table.names[label], names, *prints, sample, doubts)
         elif self.is_new and may_be_new:
             self.parts[:] = TEST
             features.warn_of_strange_columns(table, self.x)
@@ -125,8 +124,13 @@ class TableData(LightningDataModule):
             )
         elif record.split_fingerprint != fingerprint(self.parts):
             raise ValueError("This NumPy draws another split than the one that trained. Use that one, or new rows.")
-        self.record, self.np_torch_doubts = record, record.doubts
+        self.record = record
         self.hparams.update(record.to_hyperparameters())
+
+    @property
+    def np_torch_doubts(self) -> list[str]:
+        """Why the rows may not be independent, for NPCallback to keep in the certificate."""
+        return self.record.doubts
 
     @property
     def groups(self) -> Rows | None:
@@ -231,7 +235,7 @@ class TableData(LightningDataModule):
             raise ValueError(f"Every label of {table.source} is protected: {listing(names)}. One must be left over.")
         return labels, names
 
-    def _choose_features(self, table: Table, label: int, group: int | None) -> tuple[Features, Any]:
+    def _choose_features(self, table: Table, label: int, group: int | None, doubts: list[str]) -> tuple[Features, Any]:
         if group == label:
             raise ValueError(f"--data.label and --data.group both name the column {table.names[label]!r}.")
         ignored, declared = _find_all(table, self.options.ignore), _find_all(table, self.options.categorical)
@@ -244,10 +248,10 @@ class TableData(LightningDataModule):
             named = {column for column in columns if GROUP_NAME.fullmatch(table.names[column])}
             subgroup = _find_all(table, self.options.subgroup)
             for column in sorted((text | named | ignored) - declared - subgroup - {label}):
-                self.np_torch_doubts += check_for_groups(table, column, self.labels, is_feature=column not in ignored)
+                doubts += check_for_groups(table, column, self.labels, is_feature=column not in ignored)
         return features, x
 
-    def _handle_repeats(self, table: Table, hashes: Any, *, say: bool) -> Any:
+    def _handle_repeats(self, table: Table, hashes: Any, doubts: list[str], *, say: bool) -> Any:
         _, first, kind = np.unique(hashes, return_index=True, return_inverse=True)
         original = first[kind]
         repeats = original != np.arange(len(hashes))
@@ -264,13 +268,13 @@ class TableData(LightningDataModule):
             repeats &= self.row_groups[original] != self.row_groups
         if say and repeats.any():
             row = int(repeats.argmax())
-            self.np_torch_doubts.append(
+            doubts.append(
                 f"{repeats.sum():,} of {len(hashes):,} rows repeat an earlier one (row "
                 f"{table.rows[row]} repeats row {table.rows[original[row]]}). If they are copies of one case, the rows "
                 "are not independent and the guarantee does not hold: fit with --data.drop_repeats true. "
                 "If different cases just look alike, all is well."
             )
-            warn(f"{table.source}: {self.np_torch_doubts[-1]}")
+            warn(f"{table.source}: {doubts[-1]}")
         return hashes
 
 
