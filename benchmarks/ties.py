@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from benchmarks.timing import report
 from np_torch import NPHead
-from np_torch.modules.storage import Evidence
+from np_torch.heads.storage import Evidence
 
 Draw = Callable[[int, int], Tensor]
 PRECISIONS = {"32-true": None, "bf16-mixed": torch.bfloat16, "16-mixed": torch.float16}

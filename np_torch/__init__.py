@@ -19,25 +19,25 @@ if TYPE_CHECKING:
     from np_torch.errors import TooFewRowsError as TooFewRowsError
     from np_torch.errors import UnsafeSetupError as UnsafeSetupError
     from np_torch.estimator import NPEstimator as NPEstimator
+    from np_torch.heads.binary import NPHead as NPHead
+    from np_torch.heads.multiclass import NPMulticlassHead as NPMulticlassHead
+    from np_torch.heads.multilabel import NPMultilabelHead as NPMultilabelHead
+    from np_torch.heads.triage import NPTriageHead as NPTriageHead
+    from np_torch.inference.certify import recalibrate as recalibrate
+    from np_torch.inference.collect import collect_scores as collect_scores
+    from np_torch.inference.collect import pool_scores as pool_scores
+    from np_torch.inference.ensemble import NPEnsemble as NPEnsemble
+    from np_torch.inference.predictor import NPPredictor as NPPredictor
+    from np_torch.inference.verify import Verification as Verification
     from np_torch.metrics.np_roc import np_roc as np_roc
     from np_torch.metrics.plots import plot_bands as plot_bands
     from np_torch.metrics.stateful import NPROC as NPROC
     from np_torch.metrics.stateful import NPPower as NPPower
     from np_torch.metrics.triage_plot import plot_triage as plot_triage
-    from np_torch.modules.blend import TabularBlend as TabularBlend
-    from np_torch.modules.head import NPHead as NPHead
-    from np_torch.modules.multiclass import NPMulticlassHead as NPMulticlassHead
-    from np_torch.modules.multilabel import NPMultilabelHead as NPMultilabelHead
-    from np_torch.modules.tabular import TabularNetwork as TabularNetwork
-    from np_torch.modules.triage import NPTriageHead as NPTriageHead
+    from np_torch.models.blend import TabularBlend as TabularBlend
+    from np_torch.models.tabular import TabularNetwork as TabularNetwork
     from np_torch.monitoring.monitor import NPMonitor as NPMonitor
     from np_torch.monitoring.plots import plot_monitor as plot_monitor
-    from np_torch.scoring.collect import collect_scores as collect_scores
-    from np_torch.scoring.collect import pool_scores as pool_scores
-    from np_torch.scoring.ensemble import NPEnsemble as NPEnsemble
-    from np_torch.scoring.predictor import NPPredictor as NPPredictor
-    from np_torch.shipping.recalibrating import recalibrate as recalibrate
-    from np_torch.shipping.verifying import Verification as Verification
     from np_torch.statistics.audit import Audit as Audit
     from np_torch.statistics.band import NPROCBand as NPROCBand
     from np_torch.statistics.certificate import Certificate as Certificate
@@ -53,7 +53,7 @@ if TYPE_CHECKING:
     from np_torch.statistics.split import holdout_splits as holdout_splits
     from np_torch.training.callback.callback import NPCallback as NPCallback
     from np_torch.training.classifier.classifier import NPClassifier as NPClassifier
-    from np_torch.training.predicting.writer import NPPredictionWriter as NPPredictionWriter
+    from np_torch.training.writer.writer import NPPredictionWriter as NPPredictionWriter
 
 __version__ = "0.3.0"
 
@@ -74,19 +74,19 @@ _NAMES_BY_MODULE = {
     "metrics.plots": ["plot_bands"],
     "metrics.stateful": ["NPROC", "NPPower"],
     "metrics.triage_plot": ["plot_triage"],
-    "scoring.collect": ["collect_scores", "pool_scores"],
-    "scoring.predictor": ["NPPredictor"],
-    "scoring.ensemble": ["NPEnsemble"],
-    "modules.blend": ["TabularBlend"],
-    "modules.head": ["NPHead"],
-    "modules.multiclass": ["NPMulticlassHead"],
-    "modules.multilabel": ["NPMultilabelHead"],
-    "modules.tabular": ["TabularNetwork"],
-    "modules.triage": ["NPTriageHead"],
+    "inference.collect": ["collect_scores", "pool_scores"],
+    "inference.predictor": ["NPPredictor"],
+    "inference.ensemble": ["NPEnsemble"],
+    "models.blend": ["TabularBlend"],
+    "heads.binary": ["NPHead"],
+    "heads.multiclass": ["NPMulticlassHead"],
+    "heads.multilabel": ["NPMultilabelHead"],
+    "models.tabular": ["TabularNetwork"],
+    "heads.triage": ["NPTriageHead"],
     "monitoring.monitor": ["NPMonitor"],
     "monitoring.plots": ["plot_monitor"],
-    "shipping.recalibrating": ["recalibrate"],
-    "shipping.verifying": ["Verification"],
+    "inference.certify": ["recalibrate"],
+    "inference.verify": ["Verification"],
     "statistics.audit": ["Audit"],
     "statistics.band": ["NPROCBand"],
     "statistics.certificate": ["Certificate", "MulticlassCertificate", "MultilabelCertificate", "TriageCertificate"],
@@ -95,7 +95,7 @@ _NAMES_BY_MODULE = {
     "statistics.split": ["Split", "holdout_splits"],
     "training.callback": ["NPCallback"],
     "training.classifier": ["NPClassifier"],
-    "training.predicting.writer": ["NPPredictionWriter"],
+    "training.writer.writer": ["NPPredictionWriter"],
 }
 _MODULE_OF = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names}
 

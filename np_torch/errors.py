@@ -1,8 +1,10 @@
-"""The exceptions and warnings that np_torch raises besides the built-in ones."""
+"""Errors and warnings, and the findings through which checks raise them."""
 
 import inspect
 import traceback
 import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 
 
 class TooFewRowsError(ValueError):
@@ -117,3 +119,26 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 def describe(error: Exception) -> str:
     """Return an error as part of a message: with its type, unless it is one of ours."""
     return str(error) if type(error).__module__.startswith("np_torch") else f"{type(error).__name__}: {error}"
+
+
+@dataclass(frozen=True)
+class Finding:
+    message: str
+    kind: type[Exception] = GuaranteeWarning
+    """An error where it is proof, `GuaranteeWarning` for a doubt, and `UserWarning` where a check could not run."""
+
+    @property
+    def is_proof(self) -> bool:
+        return not issubclass(self.kind, Warning)
+
+
+def emit(findings: Iterable[Finding], doubts: list[str] | None = None, say: Callable[..., None] = warn) -> None:
+    """Raise the first proof, or else warn. Doubts join `doubts`, a certificate's, and are said only when new."""
+    doubts = [] if doubts is None else doubts
+    for finding in sorted(findings, key=lambda each: not each.is_proof):
+        if finding.is_proof:
+            raise finding.kind(finding.message)
+        if finding.message not in doubts:
+            if finding.kind is GuaranteeWarning:
+                doubts.append(finding.message)
+            say(finding.message, finding.kind)

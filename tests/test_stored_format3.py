@@ -82,6 +82,7 @@ def test_a_pickled_predictor_or_ensemble(name):
 
 
 @pytest.mark.parametrize("name", ["vote", "mean", "crossfit", "triage", "blend", "categorical"])
+@pytest.mark.filterwarnings("ignore:.*held-out rows repeat")  # the categorical one's rows are whole numbers
 def test_a_pickled_classifier_labels_and_trains_on(name):
     classifier, labels = unpickle("classifiers", name)
     x, new = (X.abs().round(), NEW.abs().round()) if name == "categorical" else (X, NEW)

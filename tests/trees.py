@@ -5,5 +5,5 @@ import pytest
 
 @pytest.fixture(autouse=True)
 def few_trees(monkeypatch):
-    monkeypatch.setattr("np_torch.modules.growing.ROUNDS", 8)
-    monkeypatch.setattr("np_torch.modules.growing.BAGGED_TREES", 4)
+    monkeypatch.setattr("np_torch.models.growing.ROUNDS", 8)
+    monkeypatch.setattr("np_torch.models.growing.BAGGED_TREES", 4)

@@ -14,7 +14,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 
-from examples.paper.network import Scorer, fit_network
+from examples.paper.network import HeldOutScorer, fit_network
 from np_torch import NPCallback, NPHead, NPROCBand, PowerWarning, holdout_splits, np_roc
 
 HALF = 0.5
@@ -63,7 +63,7 @@ ESTIMATORS: dict[str, Callable[[int], BaseEstimator]] = {
 class Members:
     """One fitted scorer for each split."""
 
-    score: Scorer
+    score: HeldOutScorer
     """Gives `(N, members)` scores."""
     holdout_scores: np.ndarray
     """Each member's scores of its own held-out rows, `(n, members)`."""
@@ -110,7 +110,7 @@ def fit_band(method: str, x: np.ndarray, y: np.ndarray, *, delta: float, splits:
     return NPROCBand.average(bands)
 
 
-def fit_scorer(method: str, x: np.ndarray, y: np.ndarray, seed: int) -> Scorer:
+def fit_scorer(method: str, x: np.ndarray, y: np.ndarray, seed: int) -> HeldOutScorer:
     """Fit on all the given rows. The scorer gives `(N,)` scores, and the method's own rule is `score > 0`."""
     if method == "network":
         # An NPClassifier always sets a threshold. Nothing reads this one, and it costs a single row.

@@ -12,13 +12,13 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from np_torch import NPCallback, NPClassifier, TabularNetwork
 
-Scorer = Callable[[np.ndarray], np.ndarray]
+HeldOutScorer = Callable[[np.ndarray], np.ndarray]
 
 EPOCHS = 10
 BATCH_SIZE = 128
 
 
-def fit_network(x: np.ndarray, y: np.ndarray, callback: NPCallback, members: int, seed: int) -> Scorer:
+def fit_network(x: np.ndarray, y: np.ndarray, callback: NPCallback, members: int, seed: int) -> HeldOutScorer:
     """Train under `callback`, which holds rows out. The scorer gives `(N, members)` scores."""
     logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
     torch.manual_seed(seed)

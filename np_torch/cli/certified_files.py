@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from np_torch.errors import CheckpointError
-from np_torch.modules.base import Head
-from np_torch.modules.files import load_checkpoint, save_file
-from np_torch.modules.kinds import read_head
-from np_torch.modules.triage import NPTriageHead
+from np_torch.heads.base import Head
+from np_torch.heads.checkpoints import load_checkpoint, save_file
+from np_torch.heads.choice import read_head
+from np_torch.heads.triage import NPTriageHead
 from np_torch.tables.labels import known_labels, merge_unprotected, read_labels
 from np_torch.tables.reader import Table
 from np_torch.tables.reader.cells import value_key

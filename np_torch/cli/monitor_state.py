@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from np_torch.cli.output import json_text, whole_file
 from np_torch.errors import CheckpointError
-from np_torch.modules.base import Head
+from np_torch.heads.base import Head
 from np_torch.monitoring.monitor import NPMonitor, Reading
 from np_torch.tables.parts import hash_rows
 

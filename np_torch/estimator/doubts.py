@@ -8,7 +8,7 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.utils import _safe_indexing
 
 from np_torch.estimator.training import is_array
-from np_torch.scoring.identity.copies import MOST_ROWS, describe_copies
+from np_torch.scoring.digests import MOST_ROWS, describe_copies
 from np_torch.statistics.intervals import binomial_cdf
 from np_torch.statistics.split import Rows
 

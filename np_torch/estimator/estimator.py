@@ -17,7 +17,7 @@ from np_torch.errors import UnsafeSetupError
 from np_torch.estimator import doubts
 from np_torch.estimator.scores import learn_sign, raw_scores, tie_margin
 from np_torch.estimator.training import cut_params, fit_copy
-from np_torch.modules.head import NPHead
+from np_torch.heads.binary import NPHead
 from np_torch.statistics.selection import deciding_gap
 from np_torch.statistics.split import Rows, group_codes, holdout_splits
 

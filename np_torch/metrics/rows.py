@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from np_torch.modules.scores import as_scores, member_scores
+from np_torch.heads.scores import as_scores, member_scores
 from np_torch.statistics.checks import check_count, check_labels, to_numpy
 from np_torch.statistics.selection import nan_scores
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from np_torch.errors import CheckpointError, doubt, warn
-from np_torch.modules.base import Head
+from np_torch.heads.base import Head
 from np_torch.monitoring.labels import UNEVEN, arrived_labels, check_label_rates, labelled_unevenly
 from np_torch.monitoring.report import describe_monitor
 from np_torch.monitoring.watch import Alarm, Moment, Watch

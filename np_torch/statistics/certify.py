@@ -13,7 +13,7 @@ from np_torch.statistics.ties import block_margin, fine_margin, typical_size
 
 
 @dataclass(frozen=True)
-class Ranking:
+class CalibrationConfig:
     """What all bounds of a calibration share."""
 
     delta: float

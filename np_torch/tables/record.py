@@ -5,9 +5,9 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from np_torch.errors import CheckpointError
-from np_torch.modules.base import Head
-from np_torch.modules.multiclass import NPMulticlassHead
-from np_torch.modules.storage import FORMAT, check_format
+from np_torch.heads.base import Head
+from np_torch.heads.multiclass import NPMulticlassHead
+from np_torch.heads.storage import FORMAT, check_format
 from np_torch.tables.features import Features
 
 # Lightning keeps a DataModule's hyperparameters in every checkpoint, even one of weights only.

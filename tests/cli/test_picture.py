@@ -5,7 +5,7 @@ import torch
 from np_torch import NPHead, np_roc
 from np_torch.cli.reports.outcomes import Outcomes
 from np_torch.cli.reports.run_picture import draw_run
-from np_torch.training.callback.reports import loop_scores
+from np_torch.training.callback.report import TestedRows as ScoredTestRows
 
 
 def one_run(rows, protected=0, members=1, shift=0.0, change=lambda scores: scores):
@@ -13,7 +13,7 @@ def one_run(rows, protected=0, members=1, shift=0.0, change=lambda scores: score
     head = NPHead(0.1, protected_class=protected, members=members)
     head.calibrate(rng.normal(shift + protected, size=(200, members)))
     scores = change(rng.normal(shift + labels[:, None], size=(2 * rows, members)))
-    return head, loop_scores.TestedRows(torch.from_numpy(scores), labels, None)
+    return head, ScoredTestRows(torch.from_numpy(scores), labels, None)
 
 
 def draw(*runs, names=("ill", "well"), band=None):

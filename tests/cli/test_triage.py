@@ -14,7 +14,7 @@ from np_torch import NPTriageHead
 from np_torch.cli.reports.certificates import decision_names
 from np_torch.cli.reports.outcomes import Outcomes
 from np_torch.cli.reports.run_picture import draw_run
-from np_torch.training.callback.reports import loop_scores
+from np_torch.training.callback.report import TestedRows as ScoredTestRows
 from tests.cli.patients import QUICK, RUN, TABLE, certificate, checkpoint, errors_in, patients, read, write
 from tests.modules.test_triage import draw, order_statistics
 
@@ -149,7 +149,7 @@ def test_the_picture_draws_each_row_in_its_zone(distance, shifts):
     for seed, shift in enumerate(shifts):
         scores, labels = draw(400, distance, seed)
         head = NPTriageHead([0.05, 0.1]).calibrate(scores + shift, labels)
-        runs.append((head, loop_scores.TestedRows(draw(400, distance, 9)[0] + shift, labels.numpy(), None)))
+        runs.append((head, ScoredTestRows(draw(400, distance, 9)[0] + shift, labels.numpy(), None)))
     axes = draw_run(Outcomes(runs, "test rows", ("ill", "well")), None).axes
     assert len(axes) == 2 + (len(runs) == 1)
     for label, ax in enumerate(axes[:2]):

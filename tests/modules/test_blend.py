@@ -12,8 +12,8 @@ from sklearn.ensemble import ExtraTreesRegressor, HistGradientBoostingClassifier
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 
 from np_torch import CheckpointError, TabularBlend, modules
-from np_torch.modules import growing
-from np_torch.modules.forest import Forest
+from np_torch.models import growing
+from np_torch.models.forest import Forest
 from tests.trees import few_trees  # noqa: F401
 
 CODES = np.array([0, 1, 2**24 - 2, 2**24 - 1, np.nan], dtype=np.float32)

@@ -6,7 +6,7 @@ import torch
 from torch import nn
 
 from np_torch import TabularNetwork, UnsafeSetupError
-from np_torch.modules.members import Members, fresh_networks
+from np_torch.models.members import Members, fresh_networks
 
 
 class Recurrent(nn.Module):

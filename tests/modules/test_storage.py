@@ -12,7 +12,7 @@ from safetensors.torch import load_file, save_file
 from torch import nn
 
 from np_torch import CheckpointError, NPHead, NPMulticlassHead, TooFewRowsError
-from np_torch.modules import files, storage
+from np_torch.heads import checkpoints, storage
 
 # Written by the first release. It must open in every later one: never replace it.
 FORMAT_1 = Path(__file__).parents[1] / "fixtures" / "format1.ckpt"
@@ -98,7 +98,7 @@ def test_other_objects_in_a_checkpoint_are_neither_run_nor_in_the_way(tmp_path):
     torch.save({**torch.load(FORMAT_1, weights_only=True), "hyper_parameters": objects}, tmp_path / "file.ckpt")
     assert NPHead.from_checkpoint(tmp_path / "file.ckpt").certificate == NPHead.from_checkpoint(FORMAT_1).certificate
     with pytest.raises(CheckpointError, match="add_safe_globals"):
-        files.load_checkpoint(tmp_path / "file.ckpt")
+        checkpoints.load_checkpoint(tmp_path / "file.ckpt")
     assert not trap.target.exists()
 
 

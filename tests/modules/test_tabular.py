@@ -9,7 +9,7 @@ from torch import nn
 from torch.optim.swa_utils import AveragedModel, get_ema_avg_fn
 
 from np_torch import PowerWarning, TabularNetwork
-from np_torch.modules.members import Members
+from np_torch.models.members import Members
 from tests.support import assert_rate_near
 
 NAN, INF = float("nan"), float("inf")

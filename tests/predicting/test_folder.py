@@ -18,7 +18,7 @@ from lightning.pytorch.callbacks import LambdaCallback
 from torch.utils.data import DataLoader, Subset
 
 from np_torch import Certificate, NPPredictionWriter, UnsafeSetupError
-from np_torch.training.predicting.output import part
+from np_torch.training.writer import output
 from tests.predicting.kit import (
     DATA,
     VALUES,
@@ -39,7 +39,7 @@ FEW = DataLoader(Subset(DATA, range(6)), 4)
 
 @pytest.fixture(autouse=True)
 def _small_row_groups(monkeypatch):
-    monkeypatch.setattr(part, "GROUP_SCORES", 8)
+    monkeypatch.setattr(output, "GROUP_SCORES", 8)
 
 
 def assert_all_readers_see(rows):
@@ -173,7 +173,7 @@ def test_steps_go_on_while_rows_are_written(monkeypatch):
         assert next_step.wait(60)
         return join(tensors, *more, **options)
 
-    monkeypatch.setattr(part, "torch", SimpleNamespace(cat=slow_join))
+    monkeypatch.setattr(output, "torch", SimpleNamespace(cat=slow_join))
     write(callbacks=[LambdaCallback(on_predict_batch_start=lambda *given: given[3] == 2 and next_step.set())])
     assert_rows(read())
 

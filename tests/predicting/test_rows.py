@@ -19,7 +19,7 @@ from torch.utils.data import (
 from torchdata.stateful_dataloader import StatefulDataLoader
 
 from np_torch import NPPredictionWriter, UnsafeSetupError
-from np_torch.training.predicting.output import part
+from np_torch.training.writer import output
 from tests.predicting.kit import DATA, ROWS, VALUES, Stream, assert_rows, make_predictor, read, visible, write
 from tests.training.kit import make_trainer
 
@@ -106,7 +106,7 @@ def test_unknown_positions_are_refused(loader, message):
 
 
 def test_identifiers_keep_their_values(monkeypatch):
-    monkeypatch.setattr(part, "GROUP_SCORES", 10)
+    monkeypatch.setattr(output, "GROUP_SCORES", 10)
     rows = [
         {"x": x, "name": f"é{place}", "id": 2**60 + place, "box": np.full((2, 1), place)}
         for place, x in enumerate(VALUES)
@@ -144,7 +144,7 @@ def test_bad_identifiers(key, message):
 
 
 def test_memory_stays_flat(monkeypatch):
-    monkeypatch.setattr(part, "GROUP_SCORES", 2000)
+    monkeypatch.setattr(output, "GROUP_SCORES", 2000)
 
     class Counting:
         def __init__(self, rows):

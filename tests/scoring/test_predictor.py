@@ -26,7 +26,7 @@ from np_torch import (
     UnsafeSetupError,
     collect_scores,
 )
-from np_torch.scoring.batches.layouts import layout_of, made_up_batch
+from np_torch.scoring.layouts import layout_of, probe_batch
 from tests.modules.test_storage import FORMAT_1
 from tests.training.kit import Net, make_data, make_loader, make_trainer, rescore
 from tests.training.test_batches import Rows
@@ -349,7 +349,7 @@ def test_the_made_up_batch_spans_the_inputs_range(x, trained, loaded):
 
 def test_made_up_codes_are_valid_for_every_column():
     batch = torch.stack([X[:, 0], Y.float(), (7 * X[:, 1]).abs().round()], dim=1)
-    made_up = made_up_batch(layout_of(batch))
+    made_up = probe_batch(layout_of(batch))
     assert all(torch.isin(made_up[:, column], batch[:, column]).all() for column in (1, 2))
     assert batch[:, 0].min() <= made_up[:, 0].min() < made_up[:, 0].max() <= batch[:, 0].max()
 

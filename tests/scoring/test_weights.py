@@ -8,9 +8,8 @@ from torch import nn
 from torch.nn.utils import prune
 from torchmetrics import MeanMetric
 
-from np_torch.scoring.identity import checksums
-from np_torch.scoring.identity.watch import Watch, compare_weights
-from np_torch.scoring.identity.weights import name_weights
+from np_torch.scoring import checksums
+from np_torch.scoring.fingerprint import WeightTracker, compare_weights, fingerprint_model
 
 
 def network():
@@ -18,7 +17,7 @@ def network():
     return nn.Sequential(nn.Conv2d(3, 8, 3), nn.BatchNorm2d(8), nn.Flatten(), nn.Linear(8, 300), nn.Linear(300, 2))
 
 
-NAME = name_weights(network())
+NAME = fingerprint_model(network())
 
 
 @pytest.mark.parametrize(
@@ -73,8 +72,8 @@ def test_a_change_after_a_first_look(change):
 
 
 def test_unchanged_weights_are_read_once(monkeypatch):
-    watch = Watch(network()).look()
-    monkeypatch.delattr("np_torch.scoring.identity.watch.checksums")
+    watch = WeightTracker(network()).look()
+    monkeypatch.delattr("np_torch.scoring.fingerprint.checksums")
     assert not watch.look().compare(NAME)
 
 
@@ -87,7 +86,7 @@ def test_a_part_and_another_design_are_told_from_a_change():
 def test_what_use_rewrites_is_no_weight():
     model = nn.ModuleList([nn.Embedding(9, 4, max_norm=0.1), MeanMetric(), nn.Linear(2, 2)])
     model[1].persistent(True)
-    name = name_weights(model)
+    name = fingerprint_model(model)
     model[0](torch.arange(9)), model[1](3.0)
     assert not compare_weights(name, model)
 
@@ -95,6 +94,6 @@ def test_what_use_rewrites_is_no_weight():
 def test_names_are_part_of_the_stored_format(monkeypatch):
     model = nn.Linear(3, 2)
     model.load_state_dict({"weight": torch.arange(6.0).reshape(2, 3) / 7, "bias": torch.tensor([torch.nan, -1])})
-    assert name_weights(model) == "617b69f1e1b169f1e1b169f1e1b1 ac6e843d0409cbc14ed840c492b8"
+    assert fingerprint_model(model) == "617b69f1e1b169f1e1b169f1e1b1 ac6e843d0409cbc14ed840c492b8"
     monkeypatch.setattr(checksums, "CHUNK", 1)
-    assert name_weights(network()) == NAME
+    assert fingerprint_model(network()) == NAME

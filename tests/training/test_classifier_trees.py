@@ -6,7 +6,7 @@ from lightning.pytorch.callbacks import EMAWeightAveraging, ModelCheckpoint, Sto
 from lightning.pytorch.tuner import Tuner
 
 from np_torch import GuaranteeWarning, NPCallback, NPClassifier, NPPredictor, TabularBlend, holdout_splits
-from np_torch.modules.forest import forests
+from np_torch.models.forest import forests
 from tests.training.test_classifier import assert_thresholds_fit_the_weights, callback_of, loader, make_trainer, table
 from tests.training.test_classifier_members import unchanged
 from tests.trees import few_trees  # noqa: F401

@@ -98,7 +98,7 @@ def test_a_change_that_cannot_be_put_back_is_refused_and_the_advice_works(monkey
             finally:
                 take_back()
 
-    monkeypatch.setattr("np_torch.scoring.evaluation.MOST_WEIGHTS_KEPT", 0)
+    monkeypatch.setattr("np_torch.scoring.model_state.MOST_WEIGHTS_KEPT", 0)
     with pytest.warns(UserWarning, match="calibration failed.*`finally` block"):
         callback, _ = fit(changing(write_in_place))
     assert not callback.head.is_calibrated

@@ -18,7 +18,7 @@ from torch.utils.data import (
 )
 
 from np_torch import NPCallback, NPHead, TooFewRowsError, UnsafeSetupError
-from np_torch.training import internals
+from np_torch.internals import lightning_api
 from tests.training.kit import ROWS, Net, ValidatedNet, make_data, make_loader, make_trainer
 from tests.training.test_batches import Rows, noisy
 
@@ -194,12 +194,12 @@ def test_strategies_that_are_not_tested():
 
 
 def test_a_lightning_that_bypasses_the_filter(monkeypatch):
-    monkeypatch.setattr(internals, "intercept_loaders", lambda *args: [])
+    monkeypatch.setattr(lightning_api, "intercept_loaders", lambda *args: [])
     assert_refused(UnsafeSetupError, "did not pass through", make_loader(X, Y))
 
 
 def test_a_lightning_that_restores_the_data_set(monkeypatch):
-    monkeypatch.setattr("np_torch.training.rows.held_out.replace_loaders", lambda loaders, filtered: loaders)
+    monkeypatch.setattr("np_torch.data.held_out.replace_loaders", lambda loaders, filtered: loaders)
     assert_refused(UnsafeSetupError, "not the loader that NPCallback filtered", make_loader(X, Y))
 
 

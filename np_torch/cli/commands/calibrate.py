@@ -14,7 +14,7 @@ from np_torch.statistics.ranks import min_sample_size, too_few_rows
 from np_torch.statistics.triage import REVIEW
 
 if TYPE_CHECKING:
-    from np_torch.modules.base import Head
+    from np_torch.heads.base import Head
 
 
 def margin(text: str) -> float | str:

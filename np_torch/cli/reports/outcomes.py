@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from np_torch.cli.reports.certificates import describe_audit, describe_rates
-from np_torch.modules.base import Head
+from np_torch.heads.base import Head
 from np_torch.statistics.audit import Audit, audit_decisions
 from np_torch.statistics.ranks import percent
 from np_torch.statistics.selection import deciding_gap
-from np_torch.training.callback.reports.loop_scores import TestedRows
+from np_torch.training.callback.report import TestedRows
 
 # Where α allows fewer errors than this, their interval reaches beyond twice α.
 TELLING_ERRORS = 5

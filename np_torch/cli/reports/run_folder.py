@@ -8,7 +8,7 @@ from np_torch.cli.output import json_text, whole_file
 from np_torch.cli.reports.certificates import describe_certificate
 from np_torch.cli.reports.outcomes import Outcomes
 from np_torch.cli.reports.run_picture import draw_run
-from np_torch.modules.base import Head
+from np_torch.heads.base import Head
 from np_torch.statistics.band import NPROCBand
 
 MODEL, CERTIFICATE, REPORT, PICTURE = "model.ckpt", "certificate.json", "report.txt", "band.png"

@@ -14,12 +14,12 @@ from np_torch.cli.trainer.saved_report import CROSS_VALIDATED
 from np_torch.cli.trainer.table_data import TableData
 from np_torch.cli.trainer.table_terms import in_table_terms
 from np_torch.errors import InfeasibleError, NotCalibratedError, TooFewRowsError
-from np_torch.modules.base import Head
-from np_torch.modules.files import load_checkpoint
-from np_torch.modules.kinds import read_head
+from np_torch.heads.base import Head
+from np_torch.heads.checkpoints import load_checkpoint
+from np_torch.heads.choice import read_head
 from np_torch.tables.parts import TEST
 from np_torch.tables.remarks import note
-from np_torch.training.callback.reports.loop_scores import TestedRows
+from np_torch.training.callback.report import TestedRows
 from np_torch.training.classifier.classifier import TWO_CLASS_HEADS, NPClassifier
 
 TEST_EVERY_ROW = "To test every row, and ship a model that uses all, add --data.test 0 --data.test_folds 5."

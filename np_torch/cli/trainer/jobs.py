@@ -15,12 +15,12 @@ from np_torch.cli.trainer.predictions import Predictions, TableFeed, check_predi
 from np_torch.cli.trainer.saved_report import saved_cross_validation
 from np_torch.cli.trainer.scoring import ScoreCollector, replaced_step
 from np_torch.cli.trainer.table_data import TableData
-from np_torch.modules.base import Head
-from np_torch.scoring.plan import with_row_axis
+from np_torch.heads.base import Head
+from np_torch.scoring.scorer import with_row_axis
 from np_torch.tables.parts import TEST, VALIDATION
 from np_torch.tables.remarks import note
 from np_torch.training.callback.callback import NPCallback
-from np_torch.training.callback.reports.loop_scores import LoopScores, TestedRows
+from np_torch.training.callback.report import LoopScores, TestedRows
 from np_torch.training.classifier.classifier import NPClassifier
 
 

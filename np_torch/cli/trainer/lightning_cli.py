@@ -38,14 +38,14 @@ from np_torch.cli.trainer.options import CallbackOptions, TableOptions
 from np_torch.cli.trainer.predictions import TableFeed
 from np_torch.cli.trainer.progress import FitProgress
 from np_torch.cli.trainer.table_data import TableData, complete_options
-from np_torch.modules.files import load_checkpoint
-from np_torch.modules.kinds import read_head
-from np_torch.modules.tabular import TabularNetwork
+from np_torch.heads.checkpoints import load_checkpoint
+from np_torch.heads.choice import read_head
+from np_torch.models.tabular import TabularNetwork
 from np_torch.tables.parts import TRAIN, VALIDATION
 from np_torch.tables.record import TableRecord
 from np_torch.tables.remarks import warn
 from np_torch.training.callback.callback import NPCallback
-from np_torch.training.callback.checks.refusals import find_head
+from np_torch.training.callback.setup_checks import find_head
 from np_torch.training.classifier.classifier import NPClassifier
 
 CHECKPOINT = "--ckpt_path lightning_logs/version_0/model.ckpt"

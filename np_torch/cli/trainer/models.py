@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import nn
 
-from np_torch.modules.base import Head
-from np_torch.modules.blend import TabularBlend
-from np_torch.modules.tabular import TabularNetwork
-from np_torch.modules.triage import NPTriageHead
+from np_torch.heads.base import Head
+from np_torch.heads.triage import NPTriageHead
+from np_torch.models.blend import TabularBlend
+from np_torch.models.tabular import TabularNetwork
 from np_torch.statistics.checks import check_probability
 from np_torch.tables.record import TableRecord
 from np_torch.tables.remarks import listing

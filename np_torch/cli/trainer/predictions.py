@@ -19,7 +19,7 @@ from np_torch.cli.trainer.options import TableOptions
 from np_torch.cli.trainer.progress import progress_bar
 from np_torch.cli.trainer.sources import source_chunks
 from np_torch.cli.trainer.table_data import scoring_rows
-from np_torch.modules.base import Head
+from np_torch.heads.base import Head
 from np_torch.tables.reader import Table
 from np_torch.tables.reader.cells import Cells, fold
 from np_torch.tables.record import TableRecord, score_names

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from np_torch.cli.reports.run_folder import CERTIFICATE, MODEL, REPORT
-from np_torch.modules.base import Head
+from np_torch.heads.base import Head
 
 CROSS_VALIDATED = "Cross-validated test"
 

@@ -6,10 +6,10 @@ from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 
-from np_torch.modules.base import Head
-from np_torch.training.callback.reports.loop_scores import LoopScores, TestedRows
-from np_torch.training.internals import Patch
-from np_torch.training.options import Options
+from np_torch.data.options import Options
+from np_torch.heads.base import Head
+from np_torch.internals.patches import Patch
+from np_torch.training.callback.report import LoopScores, TestedRows
 
 
 @contextmanager

@@ -8,11 +8,10 @@ import numpy as np
 from torch import Tensor
 from torch.utils.data import WeightedRandomSampler
 
-from np_torch.errors import UnsafeSetupError
-from np_torch.scoring.batches.loaders import sampler_of
-from np_torch.scoring.batches.tensors import copy_batch
-from np_torch.scoring.checks.findings import Finding, report
-from np_torch.scoring.identity.copies import MOST_ROWS, batch_keys, describe_copies
+from np_torch.data.loaders import sampler_of
+from np_torch.errors import Finding, UnsafeSetupError, emit
+from np_torch.scoring.batches import copy_batch
+from np_torch.scoring.digests import MOST_ROWS, batch_keys, describe_copies
 from np_torch.statistics.checks import to_numpy
 from np_torch.statistics.intervals import binomial_cdf
 from np_torch.statistics.selection import FEWEST_FOR_PROOF, times_repeated
@@ -32,7 +31,7 @@ class StreamRows:
             if len(self.keys) < MOST_ROWS:
                 self.keys += batch_keys(batch)
                 if source and len(self.keys) >= MOST_ROWS:
-                    report(check_whole_repeats(self.keys, source, is_cut=True))
+                    emit(check_whole_repeats(self.keys, source, is_cut=True))
             yield batch
 
 

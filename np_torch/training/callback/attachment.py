@@ -1,26 +1,28 @@
 """Tie a callback to the Trainer that is running, and keep its head on the calibration of the module's weights."""
 
+import os
+import tempfile
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 
-from np_torch.modules.base import Head
-from np_torch.modules.kinds import kind_of
-from np_torch.modules.storage import find_record
-from np_torch.scoring.checks.findings import report
+from np_torch.data.options import Options
+from np_torch.data.split import StoredSplit, own_split, remember
+from np_torch.errors import UnsafeSetupError, emit, warn
+from np_torch.heads.base import Head
+from np_torch.heads.choice import check_task_suits, has_open_head, kind_of, opening_head
+from np_torch.heads.storage import find_record
+from np_torch.internals import lightning_api
+from np_torch.internals.patches import Patch, wrap_method
 from np_torch.scoring.checks.model import changed_weights
-from np_torch.scoring.identity.weights import Difference
-from np_torch.training import internals
-from np_torch.training.callback.calibration.calibrator import Calibrator
-from np_torch.training.callback.calibration.restoring import head_after_loading
-from np_torch.training.callback.checks.refusals import can_calibrate, find_head, trained_on_all_rows
-from np_torch.training.callback.fitting import Fit
+from np_torch.scoring.collectives import Collectives
+from np_torch.scoring.fingerprint import Difference, head_keys
+from np_torch.training.callback.calibrator import Calibrator
+from np_torch.training.callback.fit import Fit
 from np_torch.training.callback.loops import UseLoops
-from np_torch.training.callback.processes.team import Team
-from np_torch.training.options import Options
-from np_torch.training.rows.split import StoredSplit, own_split, remember
-from np_torch.training.tasks import check_task_suits, has_open_head, opening_head
+from np_torch.training.callback.setup_checks import can_calibrate, find_head, trained_on_all_rows
 
 STALE = "The model's weights have changed since calibration. Pass their checkpoint as ckpt_path."
 
@@ -35,7 +37,7 @@ class Attachment:
         self.loops: UseLoops | None = None
         """While the Trainer validates, tests or predicts."""
         self._split: StoredSplit | None = None  # of a copy, which has no calibrator
-        self._patches: list[internals.Patch] = []
+        self._patches: list[Patch] = []
 
     @property
     def split(self) -> StoredSplit | None:
@@ -50,25 +52,25 @@ class Attachment:
         self.calibrator = calibrator = Calibrator(self.options, trainer, module, self.head)
         calibrator.split = own_split(module) or split
         # `configure_callbacks` makes a new callback for each stage, which takes over from the Trainer's last.
-        saver = internals.checkpoint_wrapper(trainer)
+        saver = lightning_api.checkpoint_wrapper(trainer)
         earlier = previous or (saver.calibrator if isinstance(saver, _Saver) else None)
         if earlier is not None and earlier.module is module and not fitting:
             calibrator.continue_from(earlier)
-        internals.wrap_checkpoints(trainer, _Saver(calibrator, self.callback))
+        lightning_api.wrap_checkpoints(trainer, _Saver(calibrator, self.callback))
         return calibrator
 
     def begin(self, trainer: Trainer, module: LightningModule, *, fitting: bool) -> None:
         calibrator = self.attach(trainer, module, fitting=fitting)
-        self._patches = [internals.wrap_method(trainer.strategy, "load_model_state_dict", self._load)]
-        if internals.is_model_parallel(trainer):
-            self._patches.append(internals.wrap_method(trainer.strategy, "load_checkpoint", self._load_shards))
+        self._patches = [wrap_method(trainer.strategy, "load_model_state_dict", self._load)]
+        if lightning_api.is_model_parallel(trainer):
+            self._patches.append(wrap_method(trainer.strategy, "load_checkpoint", self._load_shards))
         if fitting:
             if trainer.global_step > 0 and calibrator.split is None and self.options.calibration_loader is None:
                 raise trained_on_all_rows("This Trainer has already trained")
             self.fit = Fit(calibrator, self.locate_head)
             self._patches += self.fit.intercept()
         elif can_calibrate(trainer):
-            self.loops = UseLoops(trainer, self.options, lambda: self.refresh(afresh=False), calibrator.watch)
+            self.loops = UseLoops(trainer, self.options, lambda: self.refresh(afresh=False), calibrator.tracker)
             self._patches += self.loops.intercept()
 
     def end(self) -> None:
@@ -97,7 +99,7 @@ class Attachment:
         difference = self._difference()
         if difference.new:  # not if tensors are only absent, as in the parent of processes that built them in `setup`
             known = self._active().find()
-            report([changed_weights(difference)] if known is None else [])
+            emit([changed_weights(difference)] if known is None else [])
             self.head.copy_from(known or self.head)
         return self.head
 
@@ -107,13 +109,13 @@ class Attachment:
         if not can_calibrate(calibrator.trainer):  # its weights cannot be read
             return head
         if afresh:
-            calibrator.watch.look(afresh=True)
+            calibrator.tracker.look(afresh=True)
         if head.is_calibrated and not self._difference():
             calibrator.remember(head)
         known = calibrator.find()
         if known is None and calibrator.scorer is not None and calibrator.trainer.ckpt_path is not None:
             # A callback has loaded other weights of the same checkpoint, which kept out the same rows.
-            known = calibrator.calibrate({}, Team(), vouched=True)
+            known = calibrator.calibrate({}, Collectives(), vouched=True)
         elif known is None and head.is_calibrated:
             known = calibrator.failed(STALE)
         if known is not None:
@@ -127,8 +129,8 @@ class Attachment:
         self.head = result.blank()  # an earlier one may be kept beside an earlier model
         self.take_kind_of(result).copy_from(result)
         calibrator.split = StoredSplit.from_record(record)
-        remember(calibrator.module, calibrator.split, result.origin.weights if result.origin else "")
-        if result.origin is not None:
+        remember(calibrator.module, calibrator.split, result.provenance.weights if result.provenance else "")
+        if result.provenance is not None:
             calibrator.remember(result)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -152,18 +154,18 @@ class Attachment:
         return head
 
     def _difference(self) -> Difference:
-        origin, calibrator = self.head.origin, self.calibrator
-        if origin is None or calibrator is None or not can_calibrate(calibrator.trainer):
+        provenance, calibrator = self.head.provenance, self.calibrator
+        if provenance is None or calibrator is None or not can_calibrate(calibrator.trainer):
             return Difference()
-        calibrator.watch.look(wait=self.loops is None or self.loops.batch is None)  # no step waits for its device
+        calibrator.tracker.look(wait=self.loops is None or self.loops.batch is None)  # no step waits for its device
         return calibrator.difference(self.head)
 
     def _load_shards(self, load: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         """A distributed checkpoint fills tensors of known sizes, so the head comes from the record alone."""
         head = self.locate_head()
         with (
-            internals.Patch(head, "_save_to_state_dict", _nothing),
-            internals.Patch(head, "_load_from_state_dict", _nothing),
+            Patch(head, "_save_to_state_dict", _nothing),
+            Patch(head, "_load_from_state_dict", _nothing),
         ):
             return load(*args, **kwargs)
 
@@ -204,3 +206,71 @@ class _Saver:
     def __call__(self, checkpoint: dict[str, Any]) -> dict[str, Any]:
         is_in_use = self.callback in getattr(self.calibrator.trainer, "callbacks", [])
         return self.calibrator.complete(checkpoint) if is_in_use else checkpoint
+
+
+def head_after_loading(
+    calibrator: Calibrator, checkpoint: Mapping[str, Any], load: Callable[[], None], *, fitting: bool
+) -> Head[Any]:
+    """Run `load`, and return the checkpoint's head at the callback's settings."""
+    head, record = calibrator.head, find_record(checkpoint, "The checkpoint")
+    is_in_module = bool(head_keys(calibrator.module))
+    built = head.settings if is_in_module else {}
+    head.reset("The checkpoint that was loaded was saved without NPCallback.")
+    load()
+    if record is not None:
+        saved = type(head).from_record(record, "the checkpoint")
+    else:
+        saved = head if is_in_module else calibrator.failed(str(head.failure))
+    return reconcile(saved, head.changes(**calibrator.options.head_changes), built, fitting=fitting)
+
+
+def reconcile(saved: Head[Any], changes: dict[str, Any], built: Mapping[str, Any], *, fitting: bool) -> Head[Any]:
+    """Return the checkpoint's head with the callback's `changes`, and warn of each setting that gives way.
+
+    `built` are the settings of the module's own head before loading, if it has one.
+    """
+    wanted = saved.blank(**changes)
+    if wanted.protected != saved.protected:
+        raise UnsafeSetupError(
+            f"The checkpoint protects class {saved.protected}, and NPCallback asks for {wanted.protected}. "
+            "Protecting another class needs other held-out rows: train from the start."
+        )
+    for name, value in wanted.settings.items():
+        if value != saved.settings[name]:
+            warn(f"The checkpoint has {name}={saved.settings[name]}; using NPCallback's {name}={value} instead.")
+        elif name not in changes and value != built.get(name, value):
+            warn(
+                f"The checkpoint's {name}={value} replaces the head's {name}={built[name]}. "
+                "To use another alpha or delta, give it to NPCallback."
+            )
+    if fitting:
+        return wanted
+    if saved.is_calibrated:
+        return saved.reranked(**changes)
+    wanted.reset(saved.failure or "The checkpoint that was loaded has no threshold.")
+    return wanted
+
+
+class SpawnResult:
+    """Unpickling it in the parent hands `record` to that process's callback."""
+
+    def __init__(self, record: dict[str, Any]) -> None:
+        # Through a file: the parent reads the launcher's pipe only after the child ends, so a large message would hang.
+        descriptor, self.path = tempfile.mkstemp(prefix="np_torch-")
+        with os.fdopen(descriptor, "wb") as file:
+            torch.save(record, file)
+
+    def __deepcopy__(self, memo: Any) -> "SpawnResult":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _deliver, (self.path,)
+
+
+def _deliver(path: str) -> None:
+    record = torch.load(path, weights_only=True)
+    os.remove(path)
+    trainer = lightning_api.launching_trainer()
+    for callback in [] if trainer is None else lightning_api.all_callbacks(trainer):
+        if hasattr(callback, "_attachment"):
+            callback._attachment.receive(trainer, record)

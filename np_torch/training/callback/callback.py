@@ -6,26 +6,23 @@ from typing import Any
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
-from np_torch.errors import NotCalibratedError, doubt, warn
+from np_torch.data.options import Options
+from np_torch.errors import NotCalibratedError, doubt, emit, warn
+from np_torch.heads.base import Head
+from np_torch.heads.binary import NPHead
+from np_torch.heads.scores import OwnScores
+from np_torch.internals import lightning_api
 from np_torch.metrics.np_roc import np_roc
-from np_torch.modules.base import Head
-from np_torch.modules.head import NPHead
-from np_torch.modules.scores import OwnScores
-from np_torch.scoring.batches.tensors import map_tensors
-from np_torch.scoring.checks.findings import report
-from np_torch.scoring.evaluation import SHARED_STATE
+from np_torch.scoring.batches import map_tensors
+from np_torch.scoring.model_state import SHARED_STATE
 from np_torch.statistics.audit import Audit
 from np_torch.statistics.band import NPROCBand
 from np_torch.statistics.band_bounds import default_alphas
 from np_torch.statistics.checks import check_count, check_share
 from np_torch.statistics.sizes import check_holdout
-from np_torch.training import internals
-from np_torch.training.callback.attachment import Attachment
-from np_torch.training.callback.checks.refusals import check_precision, check_trainer
-from np_torch.training.callback.processes.spawn import Parcel
-from np_torch.training.callback.reports.figures import calibration_figures, send_to_loggers
-from np_torch.training.callback.reports.loop_scores import LoopScores
-from np_torch.training.options import Options
+from np_torch.training.callback.attachment import Attachment, SpawnResult
+from np_torch.training.callback.report import LoopScores, calibration_figures, send_to_loggers
+from np_torch.training.callback.setup_checks import check_precision, check_trainer
 
 
 class NPCallback(Callback):
@@ -170,15 +167,15 @@ class NPCallback(Callback):
             head.require_calibration()
             if calibrator is None:
                 raise RuntimeError("A copy of an NPCallback has no model. Use NPPredictor(model, callback.head).")
-            plan = calibrator.plan()
-            is_prepared = bool(plan.route.hooks) and loops is not None and loops.batch is not None
+            checked_scorer = calibrator.checked_scorer()
+            is_prepared = bool(checked_scorer.pipeline.hooks) and loops is not None and loops.batch is not None
             if loops is not None and is_prepared and _identities(loops.batch).isdisjoint(_identities(batch)):
                 doubt(
                     "Within a step, NPCallback.predict takes the batch transfer hooks as applied. "
                     "Give it the step's batch."
                 )
-            with internals.validating_unlogged(calibrator.module):
-                scores = plan.scores(batch, has_looked=head.origin is not None, is_prepared=is_prepared)
+            with lightning_api.validating_unlogged(calibrator.module):
+                scores = checked_scorer.scores(batch, has_looked=head.provenance is not None, is_prepared=is_prepared)
         labels: Tensor = head.decide(OwnScores(scores), subgroups)
         return labels
 
@@ -192,7 +189,7 @@ class NPCallback(Callback):
         return self._attachment.fit.rows.training_readers()
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        report(check_trainer(trainer, self, stage))
+        emit(check_trainer(trainer, self, stage))
         self._attachment.begin(trainer, pl_module, fitting=stage == "fit")
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -216,7 +213,7 @@ class NPCallback(Callback):
         if fit := self._attachment.fit:
             fit.check_validation_in_use()
         else:
-            report(check_precision(trainer, self._attachment.refresh()))
+            emit(check_precision(trainer, self._attachment.refresh()))
 
     on_predict_start = on_validation_start
 
@@ -224,7 +221,7 @@ class NPCallback(Callback):
         self.on_validation_start(trainer, pl_module)
         self.audits = ()
         if self.test_report and (loops := self._attachment.loops):
-            loops.taker = LoopScores(trainer, self.options, self._attachment.head, loops.watch)
+            loops.taker = LoopScores(trainer, self.options, self._attachment.head, loops.tracker)
 
     def on_test_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int, dataloader_idx: int = 0
@@ -251,8 +248,8 @@ class NPCallback(Callback):
             return
         fit.close()
         head = self._attachment.head
-        if internals.returns_to_parent(trainer):
-            internals.send_to_parent(trainer, Parcel(fit.calibrator.record(head)))
+        if lightning_api.returns_to_parent(trainer):
+            lightning_api.send_to_parent(trainer, SpawnResult(fit.calibrator.record(head)))
         if not trainer.is_global_zero:
             return
         if not head.is_calibrated:

@@ -6,23 +6,35 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext, supp
 from functools import partial
 from typing import Any, Protocol
 
+import numpy as np
 import torch
 from lightning.pytorch import Trainer
-from torch import Tensor
+from torch import Tensor, nn
 
-from np_torch.modules.base import Head
-from np_torch.scoring.batches.tensors import copy_batch
-from np_torch.scoring.checks.findings import report
-from np_torch.scoring.evaluation import evaluating, is_observed
-from np_torch.scoring.identity.watch import Watch
-from np_torch.scoring.identity.weights import is_sharded
-from np_torch.scoring.plan import Plan
-from np_torch.scoring.route import Route
-from np_torch.training import internals
-from np_torch.training.callback.calibration.scoring_pass import TrainerRoute
-from np_torch.training.callback.checks.refusals import check_route
-from np_torch.training.callback.checks.steps import STEPS, Reference, Verdict, doubt_steps
-from np_torch.training.options import Options
+from np_torch.data.options import Options
+from np_torch.errors import emit
+from np_torch.heads.base import Head
+from np_torch.internals import lightning_api
+from np_torch.internals.patches import Patch, wrap_method
+from np_torch.scoring.batches import copy_batch
+from np_torch.scoring.fingerprint import WeightTracker, is_sharded
+from np_torch.scoring.labels import LabelReader
+from np_torch.scoring.model_state import evaluating, is_observed
+from np_torch.scoring.pipeline import ScoringPipeline
+from np_torch.scoring.scorer import CheckedScorer
+from np_torch.training.callback.calibrator import Calibrator
+from np_torch.training.callback.scoring import HeldOutScorer, TrainerPipeline
+from np_torch.training.callback.setup_checks import check_loop_pipeline
+from np_torch.training.callback.step_checks import (
+    ROWS_TO_SHOW_RECODING,
+    STEPS,
+    Reference,
+    Verdict,
+    check_labels_stay,
+    check_modes,
+    doubt_steps,
+    layers_kept_training,
+)
 
 
 class Loops(ABC):
@@ -37,14 +49,12 @@ class Loops(ABC):
         self.batch: Any = None
         """The very batch of the step that is running, or ran last."""
 
-    def intercept(self) -> list[internals.Patch]:
+    def intercept(self) -> list[Patch]:
         """Hooks would not do: those of other callbacks, and the module's own, may come before or after ours."""
         strategy = self.trainer.strategy
-        patches = [
-            internals.wrap_method(strategy, name, partial(self._step, name)) for name in ("training_step", *STEPS)
-        ]
-        patches.append(internals.wrap_method(self.trainer.precision_plugin, "convert_input", self._convert))
-        return [*patches, internals.wrap_method(strategy, "batch_to_device", self._move)]
+        patches = [wrap_method(strategy, name, partial(self._step, name)) for name in ("training_step", *STEPS)]
+        patches.append(wrap_method(self.trainer.precision_plugin, "convert_input", self._convert))
+        return [*patches, wrap_method(strategy, "batch_to_device", self._move)]
 
     @abstractmethod
     def wants(self) -> tuple[bool, bool]:
@@ -56,17 +66,22 @@ class Loops(ABC):
 
     @contextmanager
     def comparing(
-        self, name: str, route: Route, head: Head[Any], score: Callable[[], Tensor], judge: Callable[[Verdict], None]
+        self,
+        name: str,
+        pipeline: ScoringPipeline,
+        head: Head[Any],
+        score: Callable[[], Tensor],
+        judge: Callable[[Verdict], None],
     ) -> Iterator[None]:
         """Compare the step that runs within with our own `score` of its batch."""
         reference = None
         if self.prepared is not None and not (is_sharded(self.module) or is_observed(self.module)):
-            with suppress(Exception), torch.no_grad(), internals.unlogged(self.module):  # it may have another form
-                reference = Reference(self.module, route, head, score)
+            with suppress(Exception), torch.no_grad(), lightning_api.unlogged(self.module):  # it may have another form
+                reference = Reference(self.module, pipeline, head, score)
         if reference is None:
             yield
             return
-        with reference.watching(lambda trace: report(reference.check_head(name, trace))) as trace:
+        with reference.watching(lambda trace: emit(reference.check_head(name, trace))) as trace:
             yield
         trace.finished = True
         judge(Verdict(reference.is_like(trace), trace.reaches_head))
@@ -87,7 +102,7 @@ class Loops(ABC):
         return output
 
 
-class Taker(Protocol):
+class BatchObserver(Protocol):
     """Wants the scores of every batch: the report of a test run, or a writer."""
 
     def taking(self, batch: Any, loader: int) -> AbstractContextManager[None]: ...
@@ -96,10 +111,12 @@ class Taker(Protocol):
 class UseLoops(Loops):
     """Those of `validate`, `test` and `predict`. Their doubts concern this run, and no certificate."""
 
-    def __init__(self, trainer: Trainer, options: Options, refresh: Callable[[], Head[Any]], watch: Watch) -> None:
+    def __init__(
+        self, trainer: Trainer, options: Options, refresh: Callable[[], Head[Any]], tracker: WeightTracker
+    ) -> None:
         super().__init__(trainer)
-        self.options, self._refresh, self.watch = options, refresh, watch
-        self.taker: Taker | None = None
+        self.options, self._refresh, self.tracker = options, refresh, tracker
+        self.taker: BatchObserver | None = None
         self.loader = 0
         self._has_begun = False
 
@@ -115,25 +132,95 @@ class UseLoops(Loops):
 
     def _first_step(self, name: str) -> AbstractContextManager[Any]:
         head = self._refresh()  # start hooks after ours may have swapped the weights
-        if not head.is_calibrated or head.origin is None:
+        if not head.is_calibrated or head.provenance is None:
             return nullcontext()
         try:
-            route = TrainerRoute.of(self.trainer, self.options, head)
+            pipeline = TrainerPipeline.of(self.trainer, self.options, head)
         except ValueError:  # score_fn names a method of a DataModule that is not here
-            route = TrainerRoute.of(self.trainer, None, head)
-        plan = Plan(self.module, head, route, strict=False, watch=self.watch)
-        findings = check_route(self.module, plan)
-        report(findings or ([] if self.raw is None else plan.check_batch(self.raw)))
-        if findings or plan.known is None or (route.score_fn is None) != (plan.known.score_fn is None):
+            pipeline = TrainerPipeline.of(self.trainer, None, head)
+        scorer = CheckedScorer(self.module, head, pipeline, strict=False, tracker=self.tracker)
+        findings = check_loop_pipeline(self.module, scorer)
+        emit(findings or ([] if self.raw is None else scorer.check_batch(self.raw)))
+        if findings or scorer.known is None or (pipeline.score_fn is None) != (scorer.known.score_fn is None):
             return nullcontext()
 
         def score() -> Tensor:
             with evaluating(self.module):
-                return plan.after_hooks().run(copy_batch(self.prepared))
+                return scorer.after_hooks().run(copy_batch(self.prepared))
 
         def judge(verdict: Verdict) -> None:
             # With a score_fn, the user has named the route, and a loss or a metric may take another.
-            matters = route.score_fn is None or verdict.decides or name == "predict_step"
-            report(doubt_steps([name] if verdict.feeds_alike is False and matters else []))
+            matters = pipeline.score_fn is None or verdict.decides or name == "predict_step"
+            emit(doubt_steps([name] if verdict.feeds_alike is False and matters else []))
 
-        return self.comparing(name, route, head, score, judge)
+        return self.comparing(name, pipeline, head, score, judge)
+
+
+class FitLoops(Loops):
+    def __init__(self, calibrator: Calibrator) -> None:
+        super().__init__(calibrator.trainer)
+        self.calibrator = calibrator
+        self.verdicts: dict[str, Verdict] = {}
+        self._labels: list[Any] | None = []  # of the first rows, as the loader gave them and as they reach the step
+        self._has_validated = False
+
+    def wants(self) -> tuple[bool, bool]:
+        if self.trainer.training:
+            return self._labels is not None, self._labels == []
+        return False, not self._has_validated
+
+    def around(self, name: str, batch: Any) -> AbstractContextManager[Any]:
+        scorer = self.calibrator.scorer
+        if name == "training_step" and scorer is not None and self._labels is not None:
+            if not self._labels:
+                self._check_modes(scorer, layers_kept_training(self.module))
+            self._compare_labels(scorer, batch)
+        elif name == "validation_step" and not self._has_validated:
+            return self._first_validation(scorer)
+        return nullcontext()
+
+    def _first_validation(self, scorer: HeldOutScorer | None) -> AbstractContextManager[Any]:
+        """A sanity check comes before the scorer, and with weights that may hide a difference. So look again later."""
+        if scorer is None and "validation_step" in self.verdicts:
+            return nullcontext()
+        if scorer is not None:
+            self._has_validated = True
+            self._check_modes(scorer, [part for part in self.module.modules() if part.training])
+        pipeline = self.calibrator.pipeline()
+
+        def judge(verdict: Verdict) -> None:
+            self.verdicts["validation_step"] = verdict
+
+        return self.comparing(
+            "validation_step",
+            pipeline,
+            self.calibrator.head,
+            lambda: pipeline.forward(self.module, copy_batch(self.prepared)),
+            judge,
+        )
+
+    def _check_modes(self, scorer: HeldOutScorer, kept: list[nn.Module]) -> None:
+        options = self.calibrator.options
+        has_own_source = options.eval_dataset is not None or options.calibration_loader is not None
+        with lightning_api.validating_unlogged(self.module):
+            findings = check_modes(
+                self.module, scorer.pipeline, kept, scorer.batch, self.prepared if has_own_source else None
+            )
+        emit(findings, scorer.doubts)
+
+    def _compare_labels(self, scorer: HeldOutScorer, batch: Any) -> None:
+        earlier, self._labels = self._labels or [], None
+        if callable(scorer.rows.label_key):  # it may itself do the recoding
+            return
+        try:
+            readers = [LabelReader(scorer.rows.label_key) for _ in range(2)]
+            for reader, given in zip(readers, (self.raw, batch), strict=True):
+                reader.add(given)
+            pairs = [*earlier, np.stack([reader.labels(scorer.rows.head.label_space) for reader in readers])]
+        except Exception:  # labels that become one-hot, soft or signed are no other classes
+            return
+        before, after = np.concatenate(pairs, axis=1)
+        if len(before) < ROWS_TO_SHOW_RECODING:
+            self._labels = pairs
+        else:
+            emit(check_labels_stay(before, after), scorer.doubts)

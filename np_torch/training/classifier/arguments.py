@@ -6,10 +6,10 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import LearningRateFinder
 
 from np_torch.errors import UnsafeSetupError
-from np_torch.modules.base import Head
-from np_torch.modules.head import NPHead
-from np_torch.modules.multiclass import NPMulticlassHead
-from np_torch.training.tasks import opening_head, widened
+from np_torch.heads.base import Head
+from np_torch.heads.binary import NPHead
+from np_torch.heads.choice import opening_head, widened
+from np_torch.heads.multiclass import NPMulticlassHead
 
 COMBINATIONS = ("vote", "mean", "crossfit")
 TASKS = (None, "triage", "multilabel")

@@ -12,24 +12,24 @@ from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 from torch.nn import functional
 
+from np_torch.heads.base import STATE_KEY, Head
+from np_torch.heads.binary import NPHead
+from np_torch.heads.checkpoints import load_checkpoint
+from np_torch.heads.multiclass import NPMulticlassHead
+from np_torch.heads.multilabel import NPMultilabelHead
+from np_torch.heads.scores import OwnScores, as_scores, member_scores, widen
+from np_torch.heads.triage import NPTriageHead
+from np_torch.internals.lightning_api import flatten_loaders
 from np_torch.metrics.stateful import NPPower
-from np_torch.modules.base import STATE_KEY, Head
-from np_torch.modules.blend import learner
-from np_torch.modules.files import load_checkpoint
-from np_torch.modules.head import NPHead
-from np_torch.modules.members import Members, fresh_networks
-from np_torch.modules.multiclass import NPMulticlassHead
-from np_torch.modules.multilabel import NPMultilabelHead
-from np_torch.modules.scores import OwnScores, as_scores, member_scores, widen
-from np_torch.modules.triage import NPTriageHead
-from np_torch.scoring.plan import plan_of
+from np_torch.models.blend import learner
+from np_torch.models.members import Members, fresh_networks
+from np_torch.scoring.scorer import cached_scorer
 from np_torch.statistics.checks import check_count, check_non_negative, check_share
 from np_torch.statistics.triage import REVIEW
 from np_torch.training.callback.callback import NPCallback
 from np_torch.training.classifier import storage
 from np_torch.training.classifier.arguments import check_members_stay_apart, make_head
 from np_torch.training.classifier.inputs import fit_to_rows, member_batches, split_batch
-from np_torch.training.internals import flatten_loaders
 
 ClassifierT = TypeVar("ClassifierT", bound="NPClassifier")
 TWO_CLASS_HEADS = (NPHead, NPTriageHead)
@@ -155,8 +155,8 @@ class NPClassifier(LightningModule):
             subgroups: Each row's subgroup, `(N,)`, after a fit with them. Each row then meets its own subgroup's
                 threshold, and not the most cautious one.
         """
-        plan = plan_of(self, self, self.head, strict=False, hooks=False)
-        return self.head.decide(OwnScores(plan.scores(x)), subgroups)
+        scorer = cached_scorer(self, self, self.head, strict=False, hooks=False)
+        return self.head.decide(OwnScores(scorer.scores(x)), subgroups)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         inputs, labels = zip(*map(self._split, member_batches(batch, len(self.networks))), strict=True)

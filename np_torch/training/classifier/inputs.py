@@ -9,11 +9,11 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 from torch.utils.data import IterableDataset
 
-from np_torch.modules.blend import TabularBlend
-from np_torch.modules.forest import forests
-from np_torch.scoring.batches.tensors import SEQUENCES
-from np_torch.training.callback.calibration.scoring_pass import TrainerRoute
-from np_torch.training.internals import validating_unlogged
+from np_torch.internals.lightning_api import validating_unlogged
+from np_torch.models.blend import TabularBlend
+from np_torch.models.forest import forests
+from np_torch.scoring.batches import SEQUENCES
+from np_torch.training.callback.scoring import TrainerPipeline
 
 SAMPLE_ROWS = 200_000
 
@@ -62,11 +62,11 @@ def sample_rows(module: LightningModule, loader: Iterable[Any]) -> tuple[Tensor,
     finite = isinstance(dataset, Sized) and not isinstance(dataset, IterableDataset)
     stride = max(1, math.ceil(len(dataset) / SAMPLE_ROWS)) if finite else 1  # type: ignore[arg-type]
     parts, seen = [], 0
-    route = TrainerRoute.of(module.trainer)
-    rounds_codes = route.precision in ("16-true", "bf16-true")
+    pipeline = TrainerPipeline.of(module.trainer)
+    rounds_codes = pipeline.precision in ("16-true", "bf16-true")
     for batch in loader:
         with validating_unlogged(module):
-            rows = split_batch(batch if rounds_codes else route.prepare(batch, module.device), several=True)
+            rows = split_batch(batch if rounds_codes else pipeline.prepare(batch, module.device), several=True)
         parts.append([part[-seen % stride :: stride].to("cpu", copy=True) for part in rows])
         seen += len(rows[0])
         if seen >= stride * SAMPLE_ROWS:

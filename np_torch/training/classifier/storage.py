@@ -6,17 +6,17 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from np_torch.data.split import StoredSplit, remember
 from np_torch.errors import CheckpointError
-from np_torch.modules.base import Head
-from np_torch.modules.blend import TabularBlend
-from np_torch.modules.forest import forests
-from np_torch.modules.head import NPHead
-from np_torch.modules.kinds import KINDS
-from np_torch.modules.multilabel import NPMultilabelHead
-from np_torch.modules.storage import FORMAT, check_format, decode_state, find_record
-from np_torch.modules.tabular import TabularNetwork
-from np_torch.modules.triage import NPTriageHead
-from np_torch.training.rows.split import StoredSplit, remember
+from np_torch.heads.base import Head
+from np_torch.heads.binary import NPHead
+from np_torch.heads.choice import KINDS
+from np_torch.heads.multilabel import NPMultilabelHead
+from np_torch.heads.storage import FORMAT, check_format, decode_state, find_record
+from np_torch.heads.triage import NPTriageHead
+from np_torch.models.blend import TabularBlend
+from np_torch.models.forest import forests
+from np_torch.models.tabular import TabularNetwork
 
 DESIGN_KEY = "np_torch_network"
 DESIGNS: dict[str, type[nn.Module]] = {"network": TabularNetwork, "blend": TabularBlend}
@@ -96,4 +96,4 @@ def restore_calibration(
         head.copy_from(type(head).from_record(record, name))
     head.copy_from(head.reranked(**changes) if head.is_calibrated else head.blank(**changes))
     # Further training must keep out the same rows.
-    remember(model, StoredSplit.from_record(record), head.origin.weights if head.origin else "")
+    remember(model, StoredSplit.from_record(record), head.provenance.weights if head.provenance else "")

@@ -1,0 +1,129 @@
+"""Which rows a loader draws, and how to build its sampler again over fewer."""
+
+import math
+from itertools import chain, islice
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+from torch.utils.data import (
+    BatchSampler,
+    DataLoader,
+    DistributedSampler,
+    IterableDataset,
+    RandomSampler,
+    SequentialSampler,
+    SubsetRandomSampler,
+    WeightedRandomSampler,
+)
+
+from np_torch.scoring.model_state import preserve_random_state
+from np_torch.statistics.checks import to_numpy
+from np_torch.statistics.split import Rows
+
+KNOWN = (SequentialSampler, RandomSampler, SubsetRandomSampler, WeightedRandomSampler, DistributedSampler, BatchSampler)
+# torchdata's take the same arguments, and can resume within an epoch.
+STATEFUL = {
+    "RandomSampler": RandomSampler,
+    "BatchSampler": BatchSampler,
+    "StatefulDistributedSampler": DistributedSampler,
+}
+DRAWING = ("__iter__", "__len__", "num_samples", "set_epoch", "weights", "indices")
+
+
+def is_map_style(loader: Any) -> bool:
+    dataset = loader.dataset if isinstance(loader, DataLoader) else None
+    return hasattr(dataset, "__len__") and not isinstance(dataset, IterableDataset)
+
+
+def workers_of(loader: Any) -> dict[str, Any]:
+    """Return the arguments for another loader to read in the same processes: a data set may open files in them."""
+    return {name: getattr(loader, name) for name in ("num_workers", "worker_init_fn", "multiprocessing_context")}
+
+
+def sampler_of(loader: Any) -> Any:
+    """Return what orders a loader's rows: the sampler within its batch sampler, where it has one."""
+    batch_sampler = getattr(loader, "batch_sampler", None)
+    if batch_sampler is None:
+        return getattr(loader, "sampler", None)
+    return getattr(batch_sampler, "sampler", batch_sampler)
+
+
+def rows_without_padding(loader: Any) -> int | None:
+    sampler = sampler_of(loader)
+    if not isinstance(sampler, DistributedSampler):
+        return None
+    dataset: Any = sampler.dataset
+    return len(range(sampler.rank, len(dataset), sampler.num_replicas))
+
+
+def drawing_class(sampler: Any) -> type | None:
+    """Return the known class that does all of a sampler's drawing: a subclass may only compute its arguments."""
+    for kind in type(sampler).__mro__:
+        if kind in KNOWN or (kind.__module__.startswith("torchdata.") and kind.__name__ in STATEFUL):
+            return kind
+        if any(name in vars(kind) for name in DRAWING):
+            break
+    return None
+
+
+def kind_of(sampler: Any) -> type | None:
+    """Return which of torch's samplers this one draws like."""
+    kind = drawing_class(sampler)
+    return kind if kind is None or kind in KNOWN else STATEFUL[kind.__name__]
+
+
+def is_indexable(loader: Any) -> bool:
+    """Whether `loader` batches single rows of a map-style data set in the usual way."""
+    return is_map_style(loader) and kind_of(loader.batch_sampler) is BatchSampler
+
+
+def drawn_rows(loader: Any) -> Rows | None:
+    """Return the positions that a loader can draw, or None unless its way of drawing is known exactly."""
+    if not is_indexable(loader):
+        return None
+    sampler = sampler_of(loader)
+    kind = kind_of(sampler)
+    if kind in (SequentialSampler, RandomSampler):
+        return np.arange(len(sampler.data_source))
+    if kind is DistributedSampler:
+        return np.arange(len(sampler.dataset))
+    if kind is WeightedRandomSampler:
+        return np.flatnonzero(to_numpy(sampler.weights) > 0)
+    if kind is SubsetRandomSampler or type(sampler) in (list, tuple, range, np.ndarray, Tensor):
+        positions = to_numpy(sampler.indices if kind is SubsetRandomSampler else sampler)
+        if positions.ndim == 1 and positions.dtype.kind in "iu":
+            return np.where(positions < 0, positions + len(loader.dataset), positions).astype(np.int64)
+    return None
+
+
+def sampled_rows(loader: Any) -> Rows | None:
+    """Return `drawn_rows` or else, for any sampler over a map-style data set, what one epoch of it draws."""
+    rows, batches = drawn_rows(loader), getattr(loader, "batch_sampler", None)
+    if rows is not None or not is_map_style(loader) or batches is None:
+        return rows
+    with preserve_random_state():
+        drawn = np.array(list(islice(chain.from_iterable(batches), len(loader.dataset))))  # a sampler may be endless
+    return drawn.astype(np.int64) if drawn.ndim == 1 and drawn.dtype.kind in "iu" else None
+
+
+def rebuild_sampler(sampler: Any, dataset: Any, kept: Rows, drawn: int) -> Any:
+    """Return the like of `sampler` over `dataset`, which holds the `kept` ones of the `drawn` rows."""
+    kind, build = kind_of(sampler), drawing_class(sampler)
+    if kind is SubsetRandomSampler:
+        return RandomSampler(dataset, generator=sampler.generator)
+    if build is None or kind is SequentialSampler:
+        return SequentialSampler(dataset)
+    if kind is DistributedSampler:
+        return build(dataset, sampler.num_replicas, sampler.rank, sampler.shuffle, sampler.seed, sampler.drop_last)
+    draws = math.ceil(sampler.num_samples * len(kept) / drawn)  # an epoch shrinks with the data
+    if kind is RandomSampler:
+        return build(dataset, sampler.replacement, draws, sampler.generator)
+    return build(_rebalanced(to_numpy(sampler.weights), kept), draws, sampler.replacement, sampler.generator)
+
+
+def _rebalanced(weights: Any, kept: Rows) -> Any:
+    """Rows of one weight, as those of a class, keep their share of the draws although some of them have left."""
+    _, strata, before = np.unique(weights, return_inverse=True, return_counts=True)
+    after = np.bincount(strata[kept], minlength=len(before))
+    return weights[kept] * (before / np.maximum(after, 1))[strata[kept]]

@@ -1,0 +1,114 @@
+"""The callback's options, some of which may name an attribute of the DataModule or LightningModule."""
+
+import inspect
+from collections.abc import Hashable
+from dataclasses import dataclass
+from operator import attrgetter
+from typing import Any
+
+from lightning.pytorch import Trainer
+
+from np_torch.scoring.labels import LabelKey, part_of
+from np_torch.scoring.pipeline import ScoreFn
+from np_torch.statistics.checks import check_count
+from np_torch.statistics.sizes import Holdout
+from np_torch.statistics.split import NO_BAND_BY_SUBGROUP, check_suits_folds
+
+
+@dataclass(frozen=True)
+class Options:
+    head_changes: dict[str, Any]
+    """The head's settings that the user gave to the callback; None where not given."""
+    holdout: Holdout
+    seed: int
+    labels: Any
+    groups: Any
+    score_fn: ScoreFn | str | None
+    eval_dataset: Any
+    calibration_loader: Any
+    band_holdout: float
+    label_key: LabelKey
+    task: str | None = None
+    subgroups: Any = None
+    test_subgroups: Any = None
+    folds: int | None = None
+    fold: int | None = None
+
+    def __post_init__(self) -> None:
+        if not (self.score_fn is None or isinstance(self.score_fn, str) or callable(self.score_fn)):
+            raise TypeError(f"score_fn must be a function or the name of a method; got {self.score_fn!r}.")
+        if not (self.label_key is None or isinstance(self.label_key, Hashable)):
+            raise TypeError(f"label_key must be a place, a key or a function; got {self.label_key!r}.")
+        if self.task == "anomaly" and (self.labels is not None or self.band_holdout):
+            raise ValueError('With task="anomaly" every row is class 0. Leave out labels and band_holdout.')
+        if self.subgroups is not None and self.band_holdout:
+            raise ValueError(NO_BAND_BY_SUBGROUP)
+        if self.fold is not None and not check_count("fold", self.fold) < (self.folds or 0):
+            raise ValueError(f"fold must be one of 0 to folds − 1; got fold={self.fold} and folds={self.folds}.")
+        if self.folds is not None:
+            check_count("folds", self.folds, 2)
+            self.check_suits_folds()
+        unused = [name for name in ("labels", "groups", "eval_dataset") if getattr(self, name) is not None]
+        unused += ["holdout"] * (self.holdout != "auto")
+        if self.calibration_loader is not None and unused:
+            raise ValueError(
+                f"With calibration_loader nothing is held out, so {' and '.join(unused)} would be ignored. "
+                "Give that loader labelled rows with inference transforms, one for each group."
+            )
+
+    def check_suits_folds(self) -> None:
+        given = {name: getattr(self, name) is not None for name in ("subgroups", "calibration_loader")}
+        check_suits_folds(holdout=self.holdout != "auto", band_holdout=self.band_holdout, **given)
+
+    def resolve(self, option: str, trainer: Trainer) -> Any:
+        """Return the object that an option holds, names, or makes when called."""
+        value = self.look_up(option, trainer)
+        return value() if inspect.isroutine(value) else value
+
+    def look_up(self, option: str, trainer: Trainer) -> Any:
+        value = getattr(self, option)
+        return _look_up(option, value, trainer) if isinstance(value, str) else value
+
+    def resolve_score_fn(self, trainer: Trainer) -> ScoreFn | str | None:
+        """Return it as a `ScoringPipeline` takes it, where a name is that of the module's own method."""
+        if not isinstance(self.score_fn, str):
+            return self.score_fn
+        method = _look_up("score_fn", self.score_fn, trainer)
+        if not callable(method):
+            raise TypeError(f"score_fn={self.score_fn!r} must name a method; it names a {type(method).__name__}.")
+        if method == getattr(trainer.lightning_module, self.score_fn, None):
+            return self.score_fn
+        return lambda model, batch: method(batch)
+
+    def name_score_fn(self, resolved: ScoreFn | str | None) -> str | None:
+        """Return its name for an `Provenance`."""
+        if resolved is None or isinstance(resolved, str):
+            return resolved and f".{resolved}"
+        given = self.score_fn
+        return given if isinstance(given, str) else str(getattr(given, "__name__", type(given).__name__))
+
+    def resolve_label_key(self, trainer: Trainer) -> LabelKey:
+        """A name that the batches lack may be that of a method which gives their labels."""
+        key = self.label_key
+        owners = (getattr(trainer, "datamodule", None), trainer.lightning_module)
+        methods = [getattr(owner, key, None) for owner in owners] if isinstance(key, str) else []
+        method = next(filter(inspect.ismethod, methods), None)
+        if method is None or not isinstance(key, str):
+            return key
+
+        def labels_of(batch: Any) -> Any:
+            try:
+                return part_of(batch, key)
+            except (LookupError, TypeError, AttributeError):
+                return method(batch)
+
+        return labels_of
+
+
+def _look_up(option: str, name: str, trainer: Trainer) -> Any:
+    owners = [owner for owner in (getattr(trainer, "datamodule", None), trainer.lightning_module) if owner is not None]
+    for owner in owners:
+        if hasattr(owner, name.partition(".")[0]):
+            return attrgetter(name)(owner)
+    where = " or ".join(type(owner).__name__ for owner in owners)
+    raise ValueError(f"{option}={name!r} must name an attribute or method of {where}, which has none of that name.")

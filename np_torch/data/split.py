@@ -1,0 +1,192 @@
+"""Draw a fit's split, store it, and have the network remember it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from np_torch.data.options import Options
+from np_torch.errors import UnsafeSetupError
+from np_torch.heads.base import Head
+from np_torch.models.members import MEMORY
+from np_torch.scoring.digests import digest
+from np_torch.scoring.fingerprint import compare_weights
+from np_torch.statistics.bounds import Subgroups
+from np_torch.statistics.split import Rows, doubts_about_folds, draw_folds, draw_splits
+
+
+@dataclass(frozen=True, eq=False)
+class StoredSplit:
+    """The held-out positions, and a fingerprint of the data that they are positions in.
+
+    With `calibration_loader` there are no positions, and the fingerprint is that of its rows.
+    """
+
+    fingerprint: str
+    holdout: Tensor
+    """`(1 or members, n)`. A shorter fold repeats its last position."""
+    band: Tensor
+    content: str = ""
+    """A digest of the rows alone, whichever class is protected. Format 1 has none."""
+    doubts: tuple[str, ...] = ()
+    """Why the weights may have seen the held-out rows before this split was drawn."""
+    by_label: Tensor | None = None
+    """With several labels, `(n, L)` bools: which of them each held-out row calibrates."""
+    fold: tuple[int, int, str] | None = None
+    """Where it holds out one fold: which, of how many, and a digest of the data and its cut."""
+    seen: Tensor | None = None
+    """Hashes of a spread of the rows that trained or validated the weights. Formats 1 and 2 have none."""
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> "StoredSplit":
+        holdout, band = data["holdout"].cpu(), data["band"].cpu()
+        by_label = None if data.get("by_label") is None else data["by_label"].cpu()
+        return cls(
+            data["fingerprint"],
+            holdout,
+            band,
+            data.get("content", ""),
+            tuple(data.get("doubts", ())),
+            by_label,
+            data.get("fold"),
+            None if data.get("seen") is None else data["seen"].cpu(),
+        )
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any] | None) -> "StoredSplit | None":
+        return cls.from_dict(record["split"]) if record and record.get("split") else None
+
+    @property
+    def name(self) -> str:
+        return digest([self.fingerprint, self.holdout, self.band])
+
+    def fits(self, fingerprint: str, content: str) -> bool:
+        return self.fingerprint == fingerprint and self.content in ("", content)
+
+    def same_as(self, other: "StoredSplit | None") -> bool:
+        return other is not None and self.name == other.name
+
+    def doubted(self, doubt: str) -> "StoredSplit":
+        return self if doubt in self.doubts else replace(self, doubts=(*self.doubts, doubt))
+
+
+@dataclass(frozen=True, eq=False)
+class Memory:
+    """That some layers were trained under `split`, and where known, the name of the weights that they then had."""
+
+    split: StoredSplit
+    weights: str
+    layers: list[nn.Module]
+
+
+def remember(module: nn.Module, split: StoredSplit | None, weights: str = "") -> None:
+    """Mark a module and each layer that it trains. The mark is plain data, so a pickled network needs no np_torch."""
+    mark = None if split is None else {**vars(split), "weights": weights}
+    for layer in module.modules():
+        if layer is module or any(parameter.requires_grad for parameter in layer.parameters(recurse=False)):
+            vars(layer)[MEMORY] = mark
+
+
+def own_split(module: nn.Module) -> StoredSplit | None:
+    """Return the split under which this very module was trained."""
+    mark = vars(module).get(MEMORY)
+    return StoredSplit.from_dict(mark) if isinstance(mark, dict) else mark  # format 1 pickled the split itself
+
+
+def memories(module: nn.Module) -> list[Memory]:
+    """Return what the layers within `module` remember, which may come from other wrappers."""
+    found: dict[int, Memory] = {}
+    for layer in module.modules():
+        if layer is not module and (split := own_split(layer)) is not None:
+            mark = vars(layer)[MEMORY]
+            weights = mark["weights"] if isinstance(mark, dict) else ""
+            found.setdefault(id(mark), Memory(split, weights, [])).layers.append(layer)
+    return list(found.values())
+
+
+def inherit_split(
+    module: nn.Module, known: StoredSplit | None, fingerprint: str, content: str, draw: Callable[[], StoredSplit]
+) -> StoredSplit:
+    """Keep the split that the module or a network within it was trained under, or else `draw` one."""
+    earlier = memories(module)
+    fitting = (memory.split for memory in earlier if memory.split.fits(fingerprint, content))
+    split = known or next(fitting, None) or draw()
+    for memory in earlier:
+        is_same_data = memory.split.content == content
+        if split.same_as(memory.split) or (is_same_data and _holds_out_all(memory.split, split)):
+            continue
+        advice = "Use a new network, or pass rows that it never saw as calibration_loader."
+        if is_same_data and not any(compare_weights(memory.weights, layer).new for layer in memory.layers):
+            raise UnsafeSetupError(f"The network was trained earlier on the rows that would be held out now. {advice}")
+        split = split.doubted(
+            "The network was trained earlier, in another module and with other rows held out. If it saw the rows "
+            f"held out now, the guarantee is void. {advice} For other data, load its weights into a new network."
+        )
+    return split
+
+
+def _holds_out_all(earlier: StoredSplit, split: StoredSplit) -> bool:
+    before, now = (np.concatenate([each.holdout.flatten().numpy(), each.band.numpy()]) for each in (earlier, split))
+    return len(earlier.holdout) == 1 and bool(np.isin(now, before).all())
+
+
+@dataclass(frozen=True, eq=False)
+class Pool:
+    """The rows that may be held out, each once, and the digests by which a `StoredSplit` knows them."""
+
+    positions: Rows
+    labels: Rows
+    groups: Rows | None
+    subgroups: Subgroups | None
+    fingerprint: str
+    content: str
+
+    def hold_out(self, head: Head[Any], options: Options, members: int) -> StoredSplit:
+        splits = draw_splits(
+            self.labels,
+            head.task,
+            head.delta,
+            holdout=options.holdout,
+            members=members,
+            seed=options.seed,
+            groups=self.groups,
+            band_holdout=options.band_holdout,
+            subgroups=self.subgroups,
+        )
+        first = splits[0]
+        by_label = np.stack([np.isin(first.holdout, rows) for rows in first.by_bound], axis=1)
+        return StoredSplit(
+            self.fingerprint,
+            torch.from_numpy(self.positions[np.stack([split.holdout for split in splits])]),
+            torch.from_numpy(self.positions[first.band]),
+            self.content,
+            by_label=torch.from_numpy(by_label) if self.labels.ndim == 2 else None,
+        )
+
+    def cut_folds(self, head: Head[Any], options: Options, folds: int) -> StoredSplit:
+        (bound,), fold = head.task, options.fold
+        splits = draw_folds(self.labels, bound, head.delta, folds=folds, seed=options.seed, groups=self.groups)
+        own = [self.positions[split.holdout] for split in splits]
+        held = [np.pad(rows, (0, len(own[0]) - len(rows)), "edge") for rows in own] if fold is None else [own[fold]]
+        place = None if fold is None else (int(fold), int(folds), digest([self.content, self.labels, self.groups, own]))
+        positions, band = torch.from_numpy(np.stack(held)), torch.from_numpy(splits[0].band)
+        doubts = doubts_about_folds(len(held))
+        return StoredSplit(self.fingerprint, positions, band, self.content, doubts, fold=place)
+
+
+def folds_of(options: Options, module: Any, head: Head[Any]) -> int | None:
+    """Return into how many folds to cut: those of a job that trains one, or one for each of the module's members."""
+    is_apart = getattr(module, "trains_members_apart", False)
+    if options.fold is not None:
+        if head.members > 1:
+            raise UnsafeSetupError('A job of one fold trains one member. Leave out fold, and use combine="crossfit".')
+        return options.folds
+    if options.folds is not None and not (is_apart and options.folds == head.members):
+        raise UnsafeSetupError(
+            f"folds={options.folds} needs as many jobs, each with its own fold, from 0. "
+            'Or use NPClassifier(combine="crossfit").'
+        )
+    return head.members if options.folds is not None or getattr(module, "cross_fits", False) else None

@@ -1,0 +1,1 @@
+"""Heads turn scores into labels. There is one kind for each task."""

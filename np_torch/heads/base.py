@@ -1,0 +1,474 @@
+"""What all heads share: a decision rule that only calibration and loading can change, and how it is stored."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, Generic, Literal, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from np_torch.errors import CheckpointError, GuaranteeWarning, NotCalibratedError, PowerWarning, doubt, warn
+from np_torch.files import Source
+from np_torch.heads.checkpoints import load_checkpoint, save_file
+from np_torch.heads.provenance import Provenance
+from np_torch.heads.scores import Cutoffs, OwnScores, as_scores, dtype_name, member_scores
+from np_torch.heads.storage import Evidence, decode_state, encode_state, find_record, make_record, read_evidence
+from np_torch.statistics.audit import ON_ONE_SIDE, Audit, all_on_one_side, audit_decisions
+from np_torch.statistics.bounds import Bound, Subgroups
+from np_torch.statistics.certificate import Certificate, MulticlassCertificate, MultilabelCertificate, TriageCertificate
+from np_torch.statistics.certify import CalibrationConfig
+from np_torch.statistics.checks import LabelSpace, check_non_negative, to_numpy
+from np_torch.statistics.selection import copied_scores
+
+DEFAULT_LEVEL = 0.05
+RANDOMIZE_NEEDS_TWO = "randomize is for two classes with one threshold. Leave it out with several bounds."
+
+NO_SUBGROUPS = "This head has no thresholds by subgroup. Leave the subgroups out, or calibrate with them."
+
+Margin = float | Literal["auto"]
+CertificateT = TypeVar("CertificateT", Certificate, MulticlassCertificate, MultilabelCertificate, TriageCertificate)
+RuleT = TypeVar("RuleT", bound="Rule[Any]")
+
+STATE_KEY = "state"
+
+HeadT = TypeVar("HeadT", bound="Head[Any]")
+
+
+def with_alphas(changes: dict[str, Any], count: int) -> dict[str, Any]:
+    """Return `changes` as the settings of a head that has `count` bounds, each with its own α."""
+    if changes.pop("randomize", False):
+        raise ValueError(RANDOMIZE_NEEDS_TWO)
+    if "alpha" in changes:
+        alpha = changes.pop("alpha")
+        changes["alphas"] = list(np.ravel(alpha)) * count if np.size(alpha) == 1 else alpha
+        if len(changes["alphas"]) != count:
+            raise ValueError(f"alpha must be one number, or {count} of them; got {alpha}.")
+    return changes
+
+
+def warn_of_overruled(asked: Sequence[Bound], asked_delta: float, loaded: Sequence[Bound], delta: float) -> None:
+    """Say so where loading replaced a level that a new head was built with. Defaults ask for nothing."""
+    alphas = [bound.alpha for bound in asked], [bound.alpha for bound in loaded]
+    for name, (wanted, stored) in {"alpha": alphas, "delta": ([asked_delta], [delta])}.items():
+        if wanted != stored and set(wanted) != {DEFAULT_LEVEL}:
+            weaker = any(first < second for first, second in zip(wanted, stored, strict=False))
+            warn(
+                f"The loaded head has {name}={', '.join(map(str, stored))}, which replaces the "
+                f"{', '.join(map(str, wanted))} that it was built with. To rank again, pass {name}= to "
+                "NPPredictor.from_checkpoint or NPHead.from_checkpoint.",
+                GuaranteeWarning if weaker else PowerWarning,
+            )
+
+
+class Rule(nn.Module, ABC, Generic[CertificateT]):
+    """A decision rule with its certificate. It has no parameters or buffers."""
+
+    kind: ClassVar[str]
+    """The name under which it is stored."""
+    _origin: Provenance | None = None  # a pickle of format 1 has none
+
+    def __init__(self, **settings: Any) -> None:
+        super().__init__()
+        self._settings = self._check_settings(**settings)
+        self._certificate: CertificateT | None = None
+        self._cutoffs: Cutoffs | None = None
+        self._evidence: Evidence | None = None
+        self._failure: str | None = None
+        self._device = torch.device("cpu")
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The constructor's arguments. They are read-only, since a threshold belongs to them."""
+        return dict(self._settings)
+
+    @property
+    def delta(self) -> float:
+        return float(self._settings["delta"])
+
+    @property
+    def members(self) -> int:
+        return int(self._settings.get("members", 1))
+
+    @property
+    def is_calibrated(self) -> bool:
+        """Whether there is a threshold. If not, `failure` may say why."""
+        return self._certificate is not None
+
+    @property
+    def certificate(self) -> CertificateT:
+        """What is promised, and on what evidence. Raises `NotCalibratedError` if there is no threshold.
+
+        It is a `Certificate`, or by the kind of head a `TriageCertificate`, `MulticlassCertificate` or
+        `MultilabelCertificate`.
+        """
+        if self._certificate is None:
+            raise self._not_calibrated()
+        return self._certificate
+
+    @property
+    def threshold(self) -> Tensor:
+        """A float64 copy on the CPU: one value for each member, bounded class or label. For triage, lower and upper."""
+        return torch.tensor(self.certificate.thresholds, dtype=torch.float64, device="cpu")
+
+    @property
+    def evidence(self) -> Evidence | None:
+        """The held-out scores, where the head came from `NPCallback` or one of its checkpoints."""
+        return self._evidence
+
+    @property
+    def provenance(self) -> Provenance | None:
+        """The weights and the way of scoring that the threshold belongs to. None after calibrating by hand."""
+        return self._origin
+
+    origin = provenance  # its name in release 0.3
+
+    @property
+    def trainer_precision(self) -> str | None:
+        """The precision of the Trainer that calibrated it, such as "bf16-mixed". None where no Trainer did."""
+        precision = "" if self._certificate is None else self._certificate.precision
+        return precision if "-" in precision else None  # the name of a dtype has no hyphen
+
+    @property
+    def failure(self) -> str | None:
+        """Why the head is not calibrated, where that is known."""
+        return self._failure
+
+    @property
+    @abstractmethod
+    def classes(self) -> int:
+        """How many labels there are."""
+
+    @property
+    @abstractmethod
+    def columns(self) -> int:
+        """How many scores a row has."""
+
+    @property
+    @abstractmethod
+    def task(self) -> list[Bound]:
+        """Its bounds, in order of priority."""
+
+    @property
+    def bounds(self) -> dict[int, float]:
+        """The α of each bounded class, or label."""
+        return {each.protected_class if each.label is None else each.label: each.alpha for each in self.task}
+
+    @property
+    def protected(self) -> list[int]:
+        """The classes whose errors are bounded."""
+        return list(dict.fromkeys(bound.protected_class for bound in self.task))
+
+    @property
+    def label_space(self) -> LabelSpace:
+        return LabelSpace(self.classes)
+
+    @abstractmethod
+    def shape_scores(self, scores: Any) -> Tensor:
+        """Check scores, and return them as a float32 or float64 matrix."""
+
+    def require_calibration(self) -> None:
+        """Raise, and say why, unless there is a threshold."""
+        self._require_cutoffs()
+
+    def calibrate_on(self: RuleT, evidence: Evidence, provenance: Provenance | None = None) -> RuleT:
+        """Calibrate on labelled held-out scores, and keep them for ranking again."""
+        coin = evidence.coin if self._settings.get("randomize") else None
+        config = CalibrationConfig(self.delta, evidence.precision, None, coin, evidence.grouped, evidence.out_of_fold)
+        codes = evidence.subgroups
+        subgroups = None if codes is None else Subgroups(codes.numpy(), evidence.subgroup_values)
+        self._install(self._certify(evidence.scores, evidence.labels.numpy(), config, subgroups), evidence)
+        return self if provenance is None else self.bind(provenance)
+
+    def bind(self: RuleT, provenance: Provenance) -> RuleT:
+        """Name what the threshold belongs to."""
+        certificate = None if self._certificate is None else self._certificate.replace(**provenance.summary())
+        self._install(certificate, self._evidence, self._failure, provenance)
+        return self
+
+    def amend(self: RuleT, *doubts: str, grouped: bool = False) -> RuleT:
+        """Warn of `doubts` about a calibration by hand, and keep them in its certificate, with `grouped`."""
+        self._certificate = self.certificate.replace(warnings=(*self.certificate.warnings, *doubts), grouped=grouped)
+        for message in doubts:
+            doubt(message)
+        return self
+
+    def keep_for_pooling(self: RuleT, evidence: Evidence, provenance: Provenance, reason: str) -> RuleT:
+        """Keep scores that are too few for a threshold of their own."""
+        self._install(None, evidence, reason, provenance)
+        return self
+
+    def audit(
+        self, scores: Any, labels: Any, *, confidence: float = 0.95, subgroups: Any = None, own_thresholds: bool = False
+    ) -> Audit:
+        """Report the errors on fresh labelled rows, and whether they contradict the certificate.
+
+        The rows must be independent, new to the model, and chosen without regard to its decisions. Repeated audits
+        raise false alarms: to check again and again, use `NPMonitor`.
+
+        Args:
+            scores: The scores of N rows, as the head takes them.
+            labels: Their `(N,)` true labels, or `(N, L)` for several.
+            confidence: The level of the intervals. The verdict is a false alarm at most 1 − `confidence` of the time.
+            subgroups: Each row's subgroup, `(N,)`. The errors are then reported for each subgroup too.
+            own_thresholds: Whether the rule to audit is `head(scores, subgroups)`, and not `head(scores)`.
+        """
+        if own_thresholds and subgroups is None:
+            raise ValueError("own_thresholds needs each row's subgroup: pass subgroups.")
+        decisions = self.decide(scores, subgroups if own_thresholds else None)
+        audit = audit_decisions(self.certificate, decisions, labels, confidence, subgroups)
+        if all_on_one_side(self.certificate, decisions, labels):
+            doubt(ON_ONE_SIDE)
+        return audit
+
+    def decide(self, scores: Any, subgroups: Any = None) -> Tensor:
+        """Call the head, with each row's subgroup if there are any."""
+        if subgroups is not None and self.certificate.bounds[0].subgroup is None:
+            raise ValueError(NO_SUBGROUPS)
+        labels: Tensor = self(scores) if subgroups is None else self(scores, subgroups)
+        return labels
+
+    def decide_own(self, scores: Tensor, subgroups: Any = None) -> Tensor:
+        """Do as `decide`, for scores that came by the calibration's own route."""
+        return self.decide(OwnScores(scores), subgroups)
+
+    def blank(self: RuleT, **changes: Any) -> RuleT:
+        """Return an uncalibrated head with the same settings, apart from `changes`."""
+        return type(self)(**{**self._settings, **changes})
+
+    def is_like(self, other: "Rule[Any]") -> bool:
+        """Whether both are of one kind and width, as `copy_from` needs."""
+        return (self.kind, self.columns) == (other.kind, other.columns)
+
+    def copy_from(self: RuleT, other: RuleT) -> None:
+        """Take over another head's settings and calibration."""
+        self._settings = other.settings
+        self._install(other._certificate, other._evidence, other._failure, other._origin)
+
+    def reset(self, reason: str | None = None) -> None:
+        """Forget the calibration. Using the head then raises, and gives the `reason`."""
+        self._install(None, failure=reason)
+
+    def changes(self, **requested: Any) -> dict[str, Any]:
+        """Return, as settings, those of the `requested` values that are not None."""
+        return {name: value for name, value in requested.items() if value is not None}
+
+    def reranked(self: RuleT, **changes: Any) -> RuleT:
+        """Return this head if `changes` change nothing, else a new one on the same held-out scores."""
+        head = self.blank(**changes)
+        if head.settings == self.settings:
+            return self
+        if head.protected != self.protected:
+            raise ValueError(
+                f"The head was calibrated to protect class {self.protected}, not {head.protected}. "
+                "Protecting another class needs other held-out rows: train again."
+            )
+        if self._evidence is None:
+            raise CheckpointError(
+                f"This head was saved with {self.extra_repr()} and without its held-out scores, so it cannot be "
+                f"ranked again for {changes}. Calibrate a new head on those scores."
+            )
+        return head.calibrate_on(self._evidence, self._origin)
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value!r}" for name, value in self._settings.items())
+
+    @staticmethod
+    @abstractmethod
+    def _check_settings(*args: Any, **kwargs: Any) -> dict[str, Any]: ...
+
+    @abstractmethod
+    def _certify(
+        self, scores: Tensor, labels: Any, config: CalibrationConfig, subgroups: Subgroups | None = None
+    ) -> CertificateT:
+        """Certify each bound on its own rows of these shaped scores and checked labels."""
+
+    @abstractmethod
+    def _make_cutoffs(self, certificate: CertificateT) -> Cutoffs: ...
+
+    def _calibrate_by_hand(
+        self: RuleT,
+        scores: Any,
+        labels: Any,
+        margin: Margin,
+        coin: float | None = None,
+        subgroups: Any = None,
+        out_of_fold: bool = False,
+    ) -> RuleT:
+        """`labels` is None where all rows are of the protected class."""
+        tensor = as_scores(scores)
+        matrix = member_scores(tensor) if out_of_fold else self.shape_scores(tensor)
+        true = None if labels is None else self.label_space.check(labels)
+        if true is not None and len(true) != len(matrix):
+            raise ValueError(
+                f"Calibration needs one label for each row; got {len(matrix)} rows and {len(true)} labels."
+            )
+        fixed = None if margin == "auto" else check_non_negative('margin, unless "auto",', margin)
+        config = CalibrationConfig(self.delta, dtype_name(tensor), fixed, coin, out_of_fold=out_of_fold)
+        certificate = self._certify(
+            matrix, true, config, None if subgroups is None else Subgroups.of(subgroups, len(matrix))
+        )
+        self._install(certificate.replace(warnings=copied_scores(to_numpy(matrix)[:, 0])))
+        return self
+
+    def _install(
+        self,
+        certificate: CertificateT | None,
+        evidence: Evidence | None = None,
+        failure: str | None = None,
+        provenance: Provenance | None = None,
+    ) -> None:
+        self._cutoffs = None if certificate is None else self._make_cutoffs(certificate)
+        self._certificate, self._evidence, self._failure, self._origin = certificate, evidence, failure, provenance
+
+    def _require_cutoffs(self) -> Cutoffs:
+        if self._cutoffs is None:
+            raise self._not_calibrated()
+        return self._cutoffs
+
+    def _scores_in_use(self, scores: Any) -> Tensor:
+        if isinstance(scores, OwnScores):
+            return self.shape_scores(scores.scores)
+        tensor = as_scores(scores)
+        shaped = self.shape_scores(tensor)
+        if self._origin is not None:
+            self._origin.check_kind(tensor)
+        return shaped
+
+    def _not_calibrated(self) -> NotCalibratedError:
+        reason = self._failure or "Call calibrate, fit with NPCallback, or load a checkpoint."
+        return NotCalibratedError(f"This {self.kind} is not calibrated. {reason}")
+
+    def _apply(self: RuleT, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> RuleT:
+        # Follow moves between devices and ignore casts. The certificate is the source, so even "meta" loses nothing.
+        self._device = fn(torch.empty(0, dtype=torch.uint8, device=self._device)).device
+        self._install(self._certificate, self._evidence, self._failure, self._origin)
+        return self
+
+
+class Head(Rule[CertificateT]):
+    """A `Rule` that can be stored. It has one `state_dict` entry."""
+
+    def save(self, path: Source) -> None:
+        """Write the head, without any model, to a file that `from_checkpoint` reads.
+
+        Args:
+            path: Where to write: a path, an fsspec address or an open file.
+        """
+        save_file(self.as_checkpoint(), path)
+
+    def as_checkpoint(self) -> dict[str, Any]:
+        """Return what `save` writes."""
+        return {"np_torch": make_record(self.encode(), self._evidence)}
+
+    @classmethod
+    def from_checkpoint(cls: type[HeadT], path: Source, *, alpha: Any = None, delta: float | None = None) -> HeadT:
+        """Read the head of a checkpoint, and leave its weights aside.
+
+        A head that `NPCallback` or `recalibrate` calibrated keeps its held-out scores, so it can be given another
+        `alpha` or `delta` without training. One that was calibrated by hand keeps none, and refuses.
+
+        Args:
+            path: A checkpoint of a fit with `NPCallback`, or a file that `save` wrote. It is a path, an fsspec address
+                or an open file.
+            alpha: Another bound than the stored one. A head with several bounds takes one number, or one for each.
+            delta: Another chance that the bound fails.
+        """
+        return cls.from_loaded_checkpoint(load_checkpoint(path, skip_objects=True), str(path), alpha=alpha, delta=delta)
+
+    @classmethod
+    def from_loaded_checkpoint(
+        cls: type[HeadT], checkpoint: Mapping[str, Any], name: str, *, alpha: Any = None, delta: float | None = None
+    ) -> HeadT:
+        """Do as `from_checkpoint`, for a checkpoint that is in memory. Errors call it `name`."""
+        record = find_record(checkpoint, name)
+        if record is None:
+            raise CheckpointError(f"{name} holds no np_torch head. It must be saved by a Trainer with NPCallback.")
+        head = cls.from_record(record, name)
+        if not head.is_calibrated:
+            raise NotCalibratedError(f"{name} is marked uncalibrated: {head.failure or 'it was saved that way.'}")
+        return head.reranked(**head.changes(alpha=alpha, delta=delta))
+
+    @classmethod
+    def from_record(cls: type[HeadT], record: Mapping[str, Any], name: str) -> HeadT:
+        try:
+            state, evidence = decode_state(record["head"]), read_evidence(record)
+        except (KeyError, TypeError, AttributeError) as error:
+            raise CheckpointError(f"The np_torch record of {name} is damaged: {error!r}.") from error
+        cls._check_kind(state)
+        head = cls(**state["settings"])
+        head._restore(state, evidence)
+        head._failure = record.get("failure")
+        return head
+
+    def encode(self) -> Tensor:
+        certificate = None if self._certificate is None else self._certificate.to_dict()
+        provenance = None if self._origin is None else vars(self._origin)
+        return encode_state(
+            {"kind": self.kind, "settings": self._settings, "certificate": certificate, "origin": provenance}
+        )
+
+    @property
+    def state(self) -> Tensor:
+        """Its `state_dict` entry. torch.distributed.checkpoint looks each key up as an attribute."""
+        return self.encode()
+
+    def __getstate__(self) -> dict[str, Any]:
+        # No tensors, which `map_location` would move, and no device, which the reader may lack.
+        evidence = self._evidence and {
+            name: value.numpy() if isinstance(value, Tensor) else value for name, value in vars(self._evidence).items()
+        }
+        return {**vars(self), "_evidence": evidence, "_cutoffs": None, "_device": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)  # type: ignore[no-untyped-call]
+        stored: Any = self._evidence
+        if stored is not None:
+            fields = stored if isinstance(stored, dict) else vars(stored)  # format 1 pickled the object
+            arrays = {name: part for name, part in fields.items() if isinstance(part, np.ndarray | Tensor)}
+            stored = Evidence(**fields | {name: torch.as_tensor(part, device="cpu") for name, part in arrays.items()})
+        self._device = torch.device("cpu")
+        self._install(self._certificate, stored, self._failure, self._origin)
+
+    @abstractmethod
+    def _parse_certificate(self, data: Mapping[str, Any]) -> CertificateT: ...
+
+    def _restore(self, state: Mapping[str, Any], evidence: Evidence | None = None) -> None:
+        self._check_kind(state)
+        saved = self.blank(**state["settings"])
+        if (saved.columns, saved.classes) != (self.columns, self.classes):
+            raise CheckpointError(f"The saved head, with {saved.extra_repr()}, has another shape than {self}.")
+        certificate = None if state["certificate"] is None else self._parse_certificate(state["certificate"])
+        self._settings = saved.settings
+        self._install(
+            certificate, evidence, provenance=Provenance.from_dict(state["origin"]) if state.get("origin") else None
+        )
+
+    @classmethod
+    def _check_kind(cls, state: Mapping[str, Any]) -> None:
+        if state["kind"] != cls.kind:
+            raise CheckpointError(f"The saved head is an {state['kind']}, not an {cls.kind}. Load it as one.")
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        destination[prefix + STATE_KEY] = self.encode()
+
+    def _load_from_state_dict(
+        self,
+        state_dict: Mapping[str, Any],
+        prefix: str,
+        local_metadata: Any,
+        strict: bool,
+        missing_keys: list[str],
+        unexpected_keys: list[str],
+        error_msgs: list[str],
+    ) -> None:
+        key = prefix + STATE_KEY
+        unexpected_keys.extend(name for name in state_dict if name.startswith(prefix) and name != key)
+        if key not in state_dict:
+            missing_keys.append(key)
+            self._install(None)  # the weights around it were just replaced
+        elif not torch.equal(state_dict[key].cpu(), self.encode()):
+            asked = self.blank() if self._certificate is None and self._failure is None else None
+            self._restore(decode_state(state_dict[key]))
+            if asked is not None and self.is_calibrated:
+                warn_of_overruled(asked.task, asked.delta, self.task, self.delta)

@@ -1,0 +1,121 @@
+"""One error bound for each of several labels."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from np_torch.heads.base import Head, Margin, with_alphas
+from np_torch.heads.scores import Cutoffs, as_scores, widen
+from np_torch.statistics.bounds import Bound, Subgroups, require_rows
+from np_torch.statistics.certificate import MultilabelCertificate
+from np_torch.statistics.certify import CalibrationConfig
+from np_torch.statistics.checks import LabelSpace, check_alphas, check_probability, check_protected_class, to_numpy
+
+
+class NPMultilabelHead(Head[MultilabelCertificate]):
+    """Decides each of a row's L labels by its own threshold, with a bound on each label's error.
+
+    It takes `(N, L)` scores, in which a higher one means 1. It is stored and audited as `NPHead` is.
+
+    Args:
+        alphas: L bounds. `alphas[j]` is the most that label j's error may be.
+        delta: The chance that one bound fails. Each has its own, so for all at once pass δ / L.
+        protected_class: Which error is bounded, for all labels: 1 for a missed finding, and 0 for a false one.
+
+    Examples:
+        >>> import numpy as np
+        >>> from np_torch import NPMultilabelHead
+        >>> scores = np.arange(200.0).reshape(100, 2)
+        >>> NPMultilabelHead([0.05, 0.1]).calibrate(scores, np.zeros((100, 2)))([[197.0, 191.0]]).tolist()
+        [[1, 0]]
+    """
+
+    kind = "NPMultilabelHead"
+
+    def __init__(self, alphas: Sequence[float], delta: float = 0.05, *, protected_class: int = 0) -> None:
+        super().__init__(alphas=alphas, delta=delta, protected_class=protected_class)
+
+    @property
+    def alphas(self) -> tuple[float, ...]:
+        return tuple(self._settings["alphas"])
+
+    @property
+    def protected_class(self) -> int:
+        return int(self._settings["protected_class"])
+
+    @property
+    def classes(self) -> int:
+        return 2
+
+    @property
+    def columns(self) -> int:
+        return len(self.alphas)
+
+    @property
+    def label_space(self) -> LabelSpace:
+        return LabelSpace(2, several=True, columns=self.columns)
+
+    @property
+    def task(self) -> list[Bound]:
+        return [Bound(self.protected_class, alpha, label) for label, alpha in enumerate(self.alphas)]
+
+    def calibrate(self, scores: Any, labels: Any, *, margin: Margin = 0.0) -> "NPMultilabelHead":
+        """Set the thresholds from held-out rows, and return the head.
+
+        The rows must have been set aside without regard to their other labels.
+
+        Args:
+            scores: The `(N, L)` scores of rows that played no part in training.
+            labels: Their `(N, L)` true labels, 0 or 1. A NaN label is unknown, and is left out.
+            margin: How far beyond its threshold a score must lie to leave the protected side. It guards tied scores
+                against rounding. "auto" chooses it.
+        """
+        return self._calibrate_by_hand(scores, labels, margin)
+
+    def forward(self, scores: Any) -> Tensor:
+        """Return int64 labels of shape `(N, L)`. A NaN score falls on the protected side.
+
+        Args:
+            scores: The model's `(N, L)` scores.
+        """
+        flags = self._require_cutoffs().flags(self._scores_in_use(scores))
+        return (~flags if self.protected_class else flags).long()
+
+    def shape_scores(self, scores: Any) -> Tensor:
+        matrix = widen(as_scores(scores))
+        if matrix.ndim != 2 or matrix.shape[1] != self.columns:
+            raise ValueError(
+                f"Scores must have shape (N, {self.columns}), one for each alpha; got {tuple(matrix.shape)}."
+            )
+        return matrix
+
+    def changes(self, **requested: Any) -> dict[str, Any]:
+        return with_alphas(super().changes(**requested), self.columns)
+
+    @staticmethod
+    def _check_settings(alphas: Any, delta: float, protected_class: int) -> dict[str, Any]:
+        return {
+            "alphas": check_alphas(alphas, "label"),
+            "delta": check_probability("delta", delta),
+            "protected_class": check_protected_class(protected_class),
+        }
+
+    def _certify(
+        self, scores: Tensor, labels: Any, config: CalibrationConfig, subgroups: Subgroups | None = None
+    ) -> MultilabelCertificate:
+        matrix = to_numpy(scores)
+        own = {bound: matrix[bound.rows(labels), bound.label] for bound in self.task}
+        require_rows({bound: len(column) for bound, column in own.items()}, self.delta, "held-out rows of {}")
+        from_top = self.protected_class == 1
+        return MultilabelCertificate(
+            tuple(config.certify(bound, column[:, np.newaxis], from_top=from_top) for bound, column in own.items())
+        )
+
+    def _parse_certificate(self, data: Mapping[str, Any]) -> MultilabelCertificate:
+        return MultilabelCertificate.from_dict(data)
+
+    def _make_cutoffs(self, certificate: MultilabelCertificate) -> Cutoffs:
+        cutoffs = [bound.cutoffs[0] for bound in certificate.labels]
+        return Cutoffs(cutoffs, flag_below=certificate.labels[0].protected_class == 1, device=self._device)

@@ -1,0 +1,122 @@
+"""Both errors of two classes bounded, with the rows in doubt left to a person."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from np_torch.heads.base import Head, Margin, with_alphas
+from np_torch.heads.scores import Cutoffs, member_scores
+from np_torch.statistics.bounds import Bound, Subgroups, require_rows
+from np_torch.statistics.certificate import TriageCertificate
+from np_torch.statistics.certify import CalibrationConfig
+from np_torch.statistics.checks import check_alphas, check_probability, to_numpy
+from np_torch.statistics.triage import REVIEW
+
+
+class NPTriageHead(Head[TriageCertificate]):
+    """Labels a row 0 below a lower threshold and 1 above an upper one, and leaves the rest for review, as −1.
+
+    Scores are `(N,)`, `(N, 1)` or two-class logits `(N, 2)`, and a higher one means label 1. `threshold` is
+    `[lower, upper]`. Where the classes lie so far apart that these would cross, both are at the middle. The head is
+    stored and audited as `NPHead` is.
+
+    Args:
+        alphas: Two bounds. `alphas[c]` is the most that the share of class c's rows given the other label may be.
+        delta: The chance that one bound fails. Each has its own, so for both at once pass half.
+
+    Examples:
+        >>> from np_torch import NPTriageHead
+        >>> scores, labels = [*range(100), *range(80, 180)], [0] * 100 + [1] * 100
+        >>> head = NPTriageHead([0.05, 0.05]).calibrate(scores, labels)
+        >>> head.threshold.tolist(), head([80.0, 90.0, 99.0]).tolist()
+        ([81.0, 98.0], [0, -1, 1])
+    """
+
+    kind = "NPTriageHead"
+
+    def __init__(self, alphas: Sequence[float], delta: float = 0.05) -> None:
+        super().__init__(alphas=alphas, delta=delta)
+
+    @property
+    def alphas(self) -> tuple[float, ...]:
+        return tuple(self._settings["alphas"])
+
+    @property
+    def classes(self) -> int:
+        return 2
+
+    @property
+    def columns(self) -> int:
+        return 1
+
+    @property
+    def task(self) -> list[Bound]:
+        return [Bound(label, alpha) for label, alpha in enumerate(self.alphas)]
+
+    def calibrate(self, scores: Any, labels: Any, *, margin: Margin = 0.0) -> "NPTriageHead":
+        """Set both thresholds, and return the head. An error leaves it as it was.
+
+        Args:
+            scores: The scores of N held-out rows of both classes, as `forward` takes them.
+            labels: `(N,)` true labels, 0 or 1.
+            margin: Widens the zone on each side, which guards tied scores against rounding. "auto" chooses it.
+        """
+        if labels is None:
+            raise TypeError("Triage calibrates on rows of both classes, and needs their labels; got None.")
+        return self._calibrate_by_hand(scores, labels, margin)
+
+    def forward(self, scores: Any) -> Tensor:
+        """Return int64 labels of shape `(N,)`: 0, 1, or −1 for review. A NaN score goes to review.
+
+        Args:
+            scores: `(N,)` or `(N, 1)` scores, or two-class logits `(N, 2)`.
+        """
+        cutoffs, column = self._require_cutoffs(), self._scores_in_use(scores)
+        beyond = cutoffs.flags(torch.cat([-column, column], dim=1))
+        below, above = beyond[..., 0], beyond[..., 1]
+        return torch.where(below | above, above.long(), REVIEW)
+
+    def shape_scores(self, scores: Any) -> Tensor:
+        return member_scores(scores)
+
+    def changes(self, **requested: Any) -> dict[str, Any]:
+        changes = super().changes(**requested)
+        check_protects_both(changes.pop("protected_class", 0))
+        return with_alphas(changes, 2)
+
+    @staticmethod
+    def _check_settings(alphas: Any, delta: float) -> dict[str, Any]:
+        levels = check_alphas(alphas, "of the two classes")
+        if len(levels) != 2:
+            raise ValueError(f"Triage needs two alphas, for class 0 and for class 1; got {list(levels)}.")
+        return {"alphas": levels, "delta": check_probability("delta", delta)}
+
+    def _certify(
+        self, scores: Tensor, labels: Any, config: CalibrationConfig, subgroups: Subgroups | None = None
+    ) -> TriageCertificate:
+        matrix = to_numpy(scores)
+        own = {bound: matrix[bound.rows(labels)] for bound in self.task}
+        require_rows({bound: len(rows) for bound, rows in own.items()}, self.delta, "held-out rows of {}")
+        return TriageCertificate(
+            tuple(config.certify(bound, rows, from_top=bound.protected_class == 1) for bound, rows in own.items())
+        )
+
+    def _parse_certificate(self, data: Mapping[str, Any]) -> TriageCertificate:
+        return TriageCertificate.from_dict(data)
+
+    def _make_cutoffs(self, certificate: TriageCertificate) -> Cutoffs:
+        lower, upper = certificate.cutoffs
+        # Negation is exact, so one comparison serves both sides.
+        return Cutoffs([-lower, upper], flag_below=False, device=self._device)
+
+
+def check_protects_both(protected_class: Any) -> None:
+    """Refuse a `protected_class` by which the first α would seem to be class 1's."""
+    if np.ravel(protected_class).tolist() not in ([0], [0, 1]):
+        raise ValueError(
+            f"Triage protects both classes; got protected_class={protected_class}. "
+            "Leave it out, and give alpha=[class 0's bound, class 1's]."
+        )

@@ -1,0 +1,1 @@
+"""Certify a trained model, and then load, verify, export and use it."""

@@ -1,0 +1,322 @@
+"""A vote among models that were trained apart."""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor, nn
+
+from np_torch.errors import CheckpointError, NotCalibratedError
+from np_torch.files import Source
+from np_torch.heads.binary import NPHead, vote
+from np_torch.heads.checkpoints import load_checkpoint, save_file
+from np_torch.heads.scores import OwnScores
+from np_torch.heads.storage import FORMAT, check_format, find_record
+from np_torch.inference.loading import build_module, configured, is_lightning_class, load_weights, read_checkpoint
+from np_torch.scoring.pipeline import ScoreFn
+from np_torch.scoring.scorer import CheckedScorer, cached_scorer
+from np_torch.statistics.certificate import Certificate
+from np_torch.statistics.split import doubts_about_folds
+
+if TYPE_CHECKING:
+    from lightning.pytorch import LightningModule
+
+ENSEMBLE_KEY = "np_torch_ensemble"
+
+# A module to copy for each member, or a function that builds a new one.
+Architecture = nn.Module | Callable[[], nn.Module]
+
+
+class NPEnsemble(nn.Module):
+    """Flags a row when at least half of the `models`, each with its own calibrated head, flag it.
+
+    To flag a row is to put it outside the protected class. Train the members with different `NPCallback(seed=...)`, or
+    as the folds of `NPCallback(folds=..., fold=...)`, and load them with `from_checkpoints`. Each scores a batch as in
+    `NPPredictor`. The vote's bound is supported by simulation, and not proved.
+
+    Args:
+        models: The trained members. They are put in eval mode, and stay in it.
+        heads: One `NPHead` for each model. All must share `alpha`, `delta` and `protected_class`.
+        score_fn: `score_fn(model, batch)`, or the name of a method of the models that takes the batch. It is needed
+            where calibration went through one.
+
+    Examples:
+        >>> import torch
+        >>> from np_torch import NPEnsemble, NPHead
+        >>> heads = [NPHead().calibrate(range(start, start + 100)) for start in (0, 10, 20)]
+        >>> ensemble = NPEnsemble([torch.nn.Identity() for _ in heads], heads)
+        >>> ensemble.certificate.threshold, ensemble(torch.tensor([100.0, 110.0])).tolist()
+        ((98.0, 108.0, 118.0), [0, 1])
+    """
+
+    score_fn: ScoreFn | str | None = None  # a pickle of format 1 has none
+
+    def __init__(
+        self, models: Sequence[nn.Module], heads: Sequence[NPHead], *, score_fn: ScoreFn | str | None = None
+    ) -> None:
+        super().__init__()
+        self.score_fn = score_fn
+        if not len(models) == len(heads) > 0:
+            raise ValueError(f"Each model needs one head; got {len(models)} models and {len(heads)} heads.")
+        if not all(isinstance(head, NPHead) for head in heads):
+            raise TypeError(f"heads must be NPHeads; got {[type(head).__name__ for head in heads]}.")
+        self.models, self.heads = nn.ModuleList(models), nn.ModuleList(heads)
+        self._check_heads_agree()
+        self.register_load_state_dict_post_hook(_check_after_loading)  # type: ignore[no-untyped-call]
+        self.eval()
+
+    @property
+    def is_calibrated(self) -> bool:
+        return all(head.is_calibrated for head in self._heads)
+
+    @property
+    def certificate(self) -> Certificate:
+        """All thresholds, with the evidence of the member whose violation rate is highest."""
+        self._check_heads_agree()
+        certificates = [head.certificate for head in self._heads]
+        if len(certificates) == 1:
+            return certificates[0]
+        return replace(
+            max(certificates, key=lambda certificate: certificate.violation_rate),
+            threshold=tuple(value for certificate in certificates for value in certificate.thresholds),
+            precision=" and ".join(sorted({certificate.precision for certificate in certificates})),
+            proved=False,
+            subgroups=(),
+            weights=" and ".join(certificate.weights for certificate in certificates if certificate.weights),
+            warnings=tuple(dict.fromkeys(text for certificate in certificates for text in certificate.warnings)),
+            margin=max(certificate.margin for certificate in certificates),
+            type2_bound=None,
+            type2_n=0,
+        )
+
+    @property
+    def head(self) -> NPHead:
+        """A copy of the members' heads as one, which decides on `scores` as the vote does. Audit or monitor that."""
+        if len(self._heads) == 1:
+            return copy.deepcopy(self._heads[0])
+        cutoffs = tuple(value for head in self._heads for value in head.certificate.cutoffs)  # each with its margin
+        joint = self._heads[0].blank(members=len(cutoffs))
+        joint._install(replace(self.certificate, threshold=cutoffs, margin=0.0))
+        return joint
+
+    def forward(self, x: Any, **more_inputs: Any) -> Tensor:
+        """Return the vote's int64 labels, of shape `(N,)`.
+
+        Args:
+            x: N rows as the loader gives them, with or without labels, or the models' bare input.
+            **more_inputs: Further inputs by name, such as a mask. They and `x` then go to each model as they are.
+        """
+        return vote(self.flags(x, **more_inputs), self._heads[0].protected_class)
+
+    def flags(self, x: Any, **more_inputs: Any) -> Tensor:
+        """Return `(N, members)` bools: whether each member puts the row outside the protected class.
+
+        Args:
+            x: N rows, as `forward` takes them.
+            **more_inputs: Further inputs by name, as for `forward`.
+        """
+        scorers = self._scorers()
+        if more_inputs and scorers[0].pipeline.score_fn is not None:
+            raise TypeError("With a score_fn, give the ensemble one batch and no further inputs.")
+        if more_inputs and scorers[0].pipeline.hooks:
+            scorers = self._scorers(hooks=False)
+        flags = [
+            head.flags(OwnScores(scorer.scores(x, more_inputs)))
+            for scorer, head in zip(scorers, self._heads, strict=True)
+        ]
+        return torch.cat(flags, dim=1)
+
+    def vote_share(self, x: Any, **more_inputs: Any) -> Tensor:
+        """Return the `(N,)` share of members that put each row outside the protected class.
+
+        Args:
+            x: N rows, as `forward` takes them.
+            **more_inputs: Further inputs by name, as for `forward`.
+        """
+        return self.flags(x, **more_inputs).float().mean(dim=1)
+
+    def scores(self, batch: Any) -> Tensor:
+        """Return the `(N, members)` scores that `head` takes.
+
+        Args:
+            batch: N rows, as `forward` takes them.
+        """
+        return self.scores_and_labels(batch)[0]
+
+    def scores_and_labels(self, batch: Any) -> tuple[Tensor, Tensor]:
+        """Return what `scores` and `forward` would, from one pass."""
+        own = [(head, scorer.scores(batch)) for scorer, head in zip(self._scorers(), self._heads, strict=True)]
+        flags = torch.cat([head.flags(OwnScores(scores)) for head, scores in own], dim=1)
+        matrix = torch.cat([head.shape_scores(scores) for head, scores in own], dim=1)
+        return matrix, vote(flags, self._heads[0].protected_class)
+
+    def to_lightning(self) -> "LightningModule":
+        """Return a module for `trainer.predict` whose steps give the vote's labels, as `NPPredictor.to_lightning`."""
+        from np_torch.inference.predict_module import PredictingModule  # only now, since it imports Lightning
+
+        return PredictingModule(self)
+
+    def train(self, mode: bool = True) -> "NPEnsemble":
+        # The thresholds belong to scores in eval mode.
+        return super().train(False)
+
+    def save(self, path: Source) -> None:
+        """Write all weights and heads to one file, which `load` reads.
+
+        Args:
+            path: Where to write: a path, an fsspec address or an open file.
+        """
+        header = {"format": FORMAT, "members": [head.members for head in self._heads]}
+        save_file({ENSEMBLE_KEY: header, "state_dict": self.state_dict()}, path)
+
+    @classmethod
+    def load(cls, path: Source, model: Architecture, *, score_fn: ScoreFn | str | None = None) -> "NPEnsemble":
+        """Read a file that `save` wrote.
+
+        Args:
+            path: The file: a path, an fsspec address or an open file.
+            model: A module to copy for each member, or a function that builds one. Its weights are replaced.
+            score_fn: As for the constructor.
+        """
+        saved = load_checkpoint(path)
+        if ENSEMBLE_KEY not in saved:
+            raise CheckpointError(f"{path} was not written by NPEnsemble.save. For checkpoints, use from_checkpoints.")
+        check_format(saved[ENSEMBLE_KEY].get("format"), str(path))
+        heads = [NPHead(members=members) for members in saved[ENSEMBLE_KEY]["members"]]
+        ensemble = cls(
+            [_in_dtype_of(saved["state_dict"], configured(_build(model))) for _ in heads], heads, score_fn=score_fn
+        )
+        ensemble.load_state_dict(saved["state_dict"])
+        return ensemble
+
+    @classmethod
+    def from_checkpoints(
+        cls,
+        paths: Sequence[Source],
+        model: Architecture,
+        *,
+        alpha: float | None = None,
+        delta: float | None = None,
+        score_fn: ScoreFn | str | None = None,
+        weights_only: bool = True,
+    ) -> "NPEnsemble":
+        """Build the vote from one checkpoint for each member. The folds of a cross-fit are pooled into one threshold.
+
+        Args:
+            paths: The checkpoints: each a path, an fsspec address or an open file.
+            model: A module to copy for each member, or a function that builds one. Or a LightningModule's class,
+                which is built from the stored hyperparameters.
+            alpha: Another bound, for which the held-out scores are ranked again.
+            delta: Another chance of exceeding it.
+            score_fn: As for the constructor.
+            weights_only: False builds all Python objects in the files, which can run their code.
+        """
+        if isinstance(paths, str) or not hasattr(paths, "__len__"):
+            raise TypeError(f"paths must be a list of checkpoints; got {paths!r}.")
+        is_class = is_lightning_class(model)
+        models = [] if is_class else [_build(model) for _ in paths]
+        checkpoints = [read_checkpoint(path, next(iter(models), None), weights_only) for path in paths]
+        names = list(map(str, paths))
+        files = list(zip(checkpoints, names, strict=True))
+        if any(fold_of(*file) for file in files):
+            heads = pool_folds(checkpoints, names, alpha=alpha, delta=delta)
+        else:
+            heads = [NPHead.from_loaded_checkpoint(*file, alpha=alpha, delta=delta) for file in files]
+        for place, (checkpoint, name) in enumerate(files):
+            if "state_dict" not in checkpoint:
+                raise CheckpointError(f"{name} holds a head but no weights. Use NPEnsemble(models, heads).")
+            if is_class:
+                models.append(build_module(model, paths[place], checkpoint, weights_only))
+            load_weights(models[place], checkpoint, heads[place], name, score_fn)
+        return cls(models, heads, score_fn=score_fn)
+
+    def _scorers(self, *, hooks: bool = True) -> list[CheckedScorer]:
+        return [
+            cached_scorer(self, model, head, self.score_fn, strict=False, hooks=hooks, slot=f"_plan_{place}_{hooks}")
+            for place, (model, head) in enumerate(zip(self.models, self._heads, strict=True))
+        ]
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "NPEnsemble":
+        super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
+        with suppress(RuntimeError):
+            for scorer in self._scorers():
+                scorer.check()  # now, so that no batch waits for it
+        return self
+
+    @property
+    def _heads(self) -> list[NPHead]:
+        return [head for head in self.heads if isinstance(head, NPHead)]
+
+    def _check_heads_agree(self) -> None:
+        for name in ("alpha", "delta", "protected_class"):
+            values = [getattr(head, name) for head in self._heads]
+            if len(set(values)) > 1:
+                raise ValueError(
+                    f"Members must share one {name}; got {values}. from_checkpoints(..., alpha=, delta=) ranks all "
+                    "at one level; another protected class needs another fit."
+                )
+
+
+def _check_after_loading(ensemble: NPEnsemble, incompatible_keys: Any) -> None:
+    ensemble._check_heads_agree()
+
+
+def _build(model: Architecture) -> nn.Module:
+    return copy.deepcopy(model) if isinstance(model, nn.Module) else model()
+
+
+def _in_dtype_of(state: Mapping[str, Any], built: nn.Module) -> nn.Module:
+    # Loading casts silently, and a threshold belongs to scores of its own precision.
+    dtypes = {value.dtype for value in state.values() if isinstance(value, Tensor) and value.is_floating_point()}
+    return built.to(dtypes.pop()) if len(dtypes) == 1 else built
+
+
+def fold_of(checkpoint: Mapping[str, Any], name: str) -> tuple[int, int, str] | None:
+    """Return which fold a checkpoint left out, of how many, and a digest of the data and its cut."""
+    record = find_record(checkpoint, name)
+    return (record and record.get("split") and record["split"].get("fold")) or None
+
+
+def pool_folds(checkpoints: Sequence[Mapping[str, Any]], names: Sequence[str], **levels: Any) -> list[NPHead]:
+    """Return each member's head. All have the threshold of all folds' scores, and each names its own weights."""
+    _check_folds([fold_of(*pair) for pair in zip(checkpoints, names, strict=True)], names)
+    heads = [
+        NPHead.from_record(checkpoint["np_torch"], name) for checkpoint, name in zip(checkpoints, names, strict=True)
+    ]
+    parts = []
+    for head, name in zip(heads, names, strict=True):
+        if head.evidence is None:
+            raise NotCalibratedError(f"{name} has no scores of its fold: {head.failure}")
+        parts.append(head.evidence)
+    if len(precisions := {part.precision for part in parts}) > 1:
+        raise CheckpointError(f"The folds were scored in {sorted(precisions)}. Train them all in one precision.")
+    scores, labels = torch.cat([part.scores for part in parts]), torch.cat([part.labels for part in parts])
+    pooled = replace(parts[0], scores=scores, labels=labels, out_of_fold=True, holdout=None, band=None)
+    doubts = doubts_about_folds(len(heads))
+    provenances = [
+        head.provenance and replace(head.provenance, warnings=head.provenance.warnings + doubts) for head in heads
+    ]
+    return [
+        head.blank(**head.changes(**levels)).calibrate_on(pooled, own)
+        for head, own in zip(heads, provenances, strict=True)
+    ]
+
+
+def _check_folds(folds: Sequence[tuple[int, int, str] | None], names: Sequence[str]) -> None:
+    first, given = next(fold for fold in folds if fold), []
+    for fold, name in zip(folds, names, strict=True):
+        if fold is None:
+            raise CheckpointError(f"{name} was trained without folds, and others with them. Pool only the folds.")
+        if fold[1:] != first[1:]:
+            raise CheckpointError(
+                f"{name} is a fold of other data than {names[folds.index(first)]}, or of another cut. "
+                "Give every job the same data, folds and seed."
+            )
+        given.append(fold[0])
+    if repeated := sorted({fold for fold in given if given.count(fold) > 1}):
+        raise CheckpointError(f"Fold {repeated} is repeated. Give one checkpoint for each fold.")
+    if missing := sorted(set(range(first[1])) - set(given)):
+        raise CheckpointError(f"Fold {missing} of {first[1]} is missing. Train it with NPCallback(fold=...).")

@@ -1,0 +1,165 @@
+"""Give a model the weights of a checkpoint, by the steps of Lightning's own loading."""
+
+import inspect
+from collections import OrderedDict
+from collections.abc import Mapping
+from contextlib import nullcontext, suppress
+from importlib import metadata
+from os import PathLike
+from typing import Any
+
+from torch import Tensor, nn
+
+from np_torch.errors import CheckpointError, Finding, emit, warn
+from np_torch.files import Source, opened
+from np_torch.heads.base import STATE_KEY, Head
+from np_torch.heads.checkpoints import load_checkpoint, without_blanks
+from np_torch.scoring.checks.model import gives_probe_scores, weights_that_matter
+from np_torch.scoring.fingerprint import WeightTracker, head_keys, plain_key
+from np_torch.scoring.pipeline import WEIGHTS, ScoreFn, pipeline_for
+
+TRUST = "If you trust the file, pass weights_only=False."
+
+
+def read_checkpoint(path: Source, model: Any, weights_only: bool) -> dict[str, Any]:
+    """Of the Python objects in the file, only modules of the classes that `model` holds are built."""
+    classes = {type(part) for part in model.modules() if part is not model} if isinstance(model, nn.Module) else set()
+    return load_checkpoint(path, skip_objects=weights_only, shards=True, trusted=not weights_only, allowed=classes)
+
+
+def build_module(kind: Any, path: Source, checkpoint: Mapping[str, Any], weights_only: bool) -> nn.Module:
+    """Build a LightningModule from the hyperparameters in a checkpoint."""
+    advice = "Build the model yourself, and pass that."
+    if checkpoint.get("hyper_parameters") and without_blanks(dict(checkpoint))[1]:
+        raise CheckpointError(f"{path} holds Python objects, and building them could run code. {advice} {TRUST}")
+    load = kind.load_from_checkpoint
+    options = {"weights_only": weights_only} if "weights_only" in inspect.signature(load).parameters else {}
+    try:
+        if not checkpoint.get("hyper_parameters"):
+            return kind()  # type: ignore[no-any-return]
+        # A library's own loader may read a path twice, and an open file only once.
+        with nullcontext(path) if isinstance(path, str | PathLike) else opened(path) as file:
+            return load(file, map_location="cpu", **options)  # type: ignore[no-any-return]
+    except Exception as error:
+        raise CheckpointError(f"{kind.__name__} cannot be built from {path}: {error}\n{advice}") from error
+
+
+def checkpoint_of(model: Any) -> dict[str, Any]:
+    """Return a model's weights and, for a LightningModule, what its class needs to build it again."""
+    checkpoint = {"state_dict": model.state_dict()}
+    if not is_lightning_class(type(model)):
+        return checkpoint
+    checkpoint["pytorch-lightning_version"] = metadata.version("lightning")
+    if model.hparams:
+        checkpoint |= {"hyper_parameters": dict(model.hparams), "hparams_name": getattr(model, "_hparams_name", None)}
+    try:
+        model.on_save_checkpoint(checkpoint)
+    except (RuntimeError, KeyError) as error:
+        warn(f"The file lacks what on_save_checkpoint adds, since that failed outside a Trainer: {error}")
+    return checkpoint
+
+
+def is_lightning_class(model: Any) -> bool:
+    return isinstance(model, type) and issubclass(model, nn.Module) and hasattr(model, "load_from_checkpoint")
+
+
+def configured(model: nn.Module) -> nn.Module:
+    """Let a LightningModule build the layers that it leaves to `configure_model`."""
+    with suppress(AttributeError, RuntimeError, TypeError):  # it may also shard them, which needs a Trainer
+        model.configure_model()  # type: ignore[operator]
+    return model
+
+
+def load_weights(
+    model: nn.Module, checkpoint: dict[str, Any], head: Head[Any], name: str, score_fn: ScoreFn | str | None = None
+) -> None:
+    """Load the weights in the dtype that `head` was calibrated in, and report the doubts that it keeps."""
+    if "state_dict" not in checkpoint and head.provenance is not None and head.provenance.scorer:
+        return emit(map(Finding, head.certificate.warnings))  # what was recalibrated has its own file
+    if "state_dict" not in checkpoint:
+        raise CheckpointError(f"{name} holds a head but no weights. Load it with NPHead.from_checkpoint.")
+    configured(model)
+    if head.trainer_precision in WEIGHTS:
+        model.to(WEIGHTS[head.trainer_precision])
+    has_objects = bool(without_blanks(dict(checkpoint["state_dict"]))[1])
+    checkpoint = _after_hook(model, checkpoint, name)
+
+    stored = {plain_key(key): value for key, value in checkpoint["state_dict"].items()}
+    heads = head_keys(model)
+    own = model.state_dict()
+    keys = [key for key in own if key not in heads]
+    prefix = _prefix(stored, [plain_key(key) for key in keys], name)
+    state = OrderedDict((key, stored.pop(prefix + plain_key(key))) for key in keys if prefix + plain_key(key) in stored)
+    vars(state).update(getattr(own, "__dict__", {}))  # the layers' version numbers, which quantised ones need
+    _fit_buffers(model, state)
+    try:
+        model.load_state_dict(state, strict=False)
+    except (RuntimeError, KeyError, TypeError, AttributeError) as error:  # quantised layers fail in their own ways
+        if has_objects:
+            raise CheckpointError(
+                f"Some weights of {name} are Python objects, which could run code. {TRUST}"
+            ) from error
+        raise CheckpointError(
+            f"{name} holds the weights of another design. To certify a quantised copy, use recalibrate. {error}"
+        ) from error
+    if getattr(model, "head_is_open", False) and not head.is_like(model.get_submodule("head")):  # type: ignore[arg-type]
+        model.head = head.blank()
+    for part in model.modules():
+        if isinstance(part, Head) and part.is_like(head):
+            part.copy_from(head)
+
+    is_strict = getattr(model, "strict_loading", False) and not prefix
+    spare = [key for key in stored if is_strict and not key.endswith(f".{STATE_KEY}")]
+    findings = _check_keys(model, head, score_fn, name, [key for key in keys if key not in state], spare)
+    if prefix and not (head.provenance and head.provenance.witness):
+        ends = f"the inputs or outputs of {prefix[:-1]!r}"
+        findings.append(Finding(f"{name} does not say whether its module changed {ends}. Use that module."))
+    emit([*findings, *map(Finding, head.certificate.warnings)])
+
+
+def _check_keys(
+    model: nn.Module, head: Head[Any], score_fn: ScoreFn | str | None, name: str, absent: list[str], spare: list[str]
+) -> list[Finding]:
+    """Hooks may leave frozen weights out, or load them themselves. The calibration tells whether the model has them."""
+    if head.provenance is not None and (absent or spare):
+        pipeline = pipeline_for(model, head, score_fn)
+        difference = weights_that_matter(WeightTracker(model).look(), head.provenance, pipeline)
+        absent = [key for key in absent if key in difference.new]
+        spare = spare if difference.lost and not gives_probe_scores(model, head.provenance, pipeline) else []
+    elif head.provenance is None:
+        spare = []
+    problem = f"has no weights for {absent[0]!r}" if absent else spare and f"has {spare[0]!r}, which the model lacks"
+    return [Finding(f"{name} {problem}. Pass a model of the design that was trained.", CheckpointError)] * bool(problem)
+
+
+def _after_hook(model: Any, checkpoint: dict[str, Any], name: str) -> dict[str, Any]:
+    if not hasattr(model, "on_load_checkpoint"):
+        return checkpoint
+    readable, skipped = without_blanks(checkpoint)
+    try:
+        model.on_load_checkpoint(readable)
+    except KeyError as error:
+        if not error.args or error.args[0] not in skipped:
+            raise
+        message = f"on_load_checkpoint needs {error} of {name}, a Python object, and reading that could run code."
+        raise CheckpointError(f"{message} {TRUST}") from error
+    return readable
+
+
+def _fit_buffers(model: nn.Module, state: Mapping[str, Any]) -> None:
+    """Training may have filled an empty buffer, as a memory bank, and with whole numbers."""
+    for key, buffer in list(model.named_buffers()):
+        if isinstance(stored := state.get(key), Tensor) and not nn.parameter.is_lazy(buffer):
+            dtype = buffer.dtype if buffer.is_floating_point() == stored.is_floating_point() else stored.dtype
+            if not buffer.numel() or dtype != buffer.dtype:
+                owner, _, name = key.rpartition(".")
+                setattr(model.get_submodule(owner), name, buffer.new_empty(stored.shape, dtype=dtype))
+
+
+def _prefix(stored: Mapping[str, Any], keys: list[str], name: str) -> str:
+    """Return where a model with these keys lies within the module that was saved."""
+    starts = [key.removesuffix(keys[0]) for key in stored if keys and f".{key}".endswith(f".{keys[0]}")]
+    found = [start for start in starts if all(start + key in stored for key in keys)]
+    if len(found) > 1 and "" not in found:
+        raise CheckpointError(f"The model could be any of {found} in {name}. Pass the module that holds them all.")
+    return min(found, default="")

@@ -1,0 +1,192 @@
+"""A model with its head: from a batch to labels."""
+
+import copy
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor, nn
+
+from np_torch.errors import UnsafeSetupError, emit
+from np_torch.files import Source
+from np_torch.heads.base import Head
+from np_torch.heads.checkpoints import save_file
+from np_torch.heads.choice import read_head
+from np_torch.heads.provenance import Provenance
+from np_torch.heads.storage import RECORD_KEY, make_record
+from np_torch.inference.loading import build_module, checkpoint_of, is_lightning_class, load_weights, read_checkpoint
+from np_torch.scoring.fingerprint import fingerprint_model
+from np_torch.scoring.labels import LabelKey
+from np_torch.scoring.pipeline import Function, ScoreFn, as_module, named_method
+from np_torch.scoring.scorer import CheckedScorer, cached_scorer
+
+if TYPE_CHECKING:
+    from lightning.pytorch import LightningModule
+
+    from np_torch.inference.verify import Verification
+
+
+class NPPredictor(nn.Module):
+    """Labels batches by the route that scored the held-out rows, and refuses weights that the head does not name.
+
+    A batch is as the loader gave it, with or without labels, or the bare input. It is scored in eval mode, without
+    gradients, on the model's device and in the certificate's precision. Threads may share a predictor.
+
+    Args:
+        model: The network, or the LightningModule around it. Or the function that `recalibrate` was given.
+        head: Its calibrated head.
+        score_fn: `score_fn(model, batch)`, or the name of a method of the model that takes the batch. It is needed
+            where calibration went through one, or through a DataModule's hooks that change the batch.
+
+    Examples:
+        >>> import torch
+        >>> from np_torch import NPHead, NPPredictor
+        >>> NPPredictor(torch.nn.Identity(), NPHead().calibrate(range(1, 101)))(torch.tensor([99.0, 99.5])).tolist()
+        [0, 1]
+    """
+
+    _method: str | None = None  # a pickle of format 2 has none
+
+    def __init__(self, model: Callable[..., Any], head: Head[Any], *, score_fn: ScoreFn | str | None = None) -> None:
+        super().__init__()
+        model = as_module(model, "model")
+        if not isinstance(head, Head):
+            raise TypeError(f"head must be an NPHead or another np_torch head; got {type(head).__name__}.")
+        if not (
+            score_fn is None or callable(getattr(model, score_fn, None) if isinstance(score_fn, str) else score_fn)
+        ):
+            raise TypeError(f"score_fn must be a function, or name a method of the model; got {score_fn!r}.")
+        if isinstance(model, Function) and head.provenance is not None and not head.provenance.scorer:
+            raise UnsafeSetupError("This head belongs to a model's weights. Certify the function with recalibrate.")
+        self.model, self.head, self.score_fn = model, head, score_fn
+        self._method = named_method(model, head)  # a head that is calibrated again by hand forgets it
+        if head.is_calibrated:
+            emit(self._checked_scorer().check())
+
+    @property
+    def certificate(self) -> Any:
+        """The head's certificate: what is promised, and on what evidence."""
+        return self.head.certificate
+
+    def forward(self, batch: Any, subgroups: Any = None) -> Tensor:
+        """Return int64 labels on the model's device: `(N,)`, or `(N, L)` for several labels.
+
+        Args:
+            batch: N rows as the loader gives them, with or without labels, or the model's bare input.
+            subgroups: Each row's subgroup, `(N,)`, for a head that was calibrated with them. Each row then meets its
+                own subgroup's threshold, and not the most cautious one.
+        """
+        return self.head.decide_own(self.scores(batch), subgroups)
+
+    def scores(self, batch: Any) -> Tensor:
+        """Return the `(N, ...)` scores that the head takes, as `head.audit` and `NPMonitor.update` need them.
+
+        Args:
+            batch: N rows, as `forward` takes them.
+        """
+        return self._checked_scorer().scores(batch)
+
+    def verify(self, loader: Iterable[Any], *, label_key: LabelKey = None) -> "Verification":
+        """Score the held-out rows again, and raise `UnsafeSetupError` if more than rounding has changed their scores.
+
+        Args:
+            loader: Prepares rows as in use. It is over the training data set, shuffled or not, or over just the
+                held-out rows, `head.evidence.holdout.unique()`. After a fit with `calibration_loader`, it is over
+                those rows.
+            label_key: The labels' place or key in a batch, or a function that gives a batch's labels.
+        """
+        from np_torch.inference.verify import verify  # it needs Lightning, which a scoring job need not load
+
+        return verify(self._checked_scorer(), loader, label_key)
+
+    def to_onnx(self, path: Source, example: Any) -> None:
+        """Write one ONNX file for any batch size, with the certificate as JSON under `np_torch.certificate`.
+
+        Its outputs are `label`, and the `score` that meets the threshold. Its inputs are the tensors that the model
+        uses: by their keys, or else `input`, or `input_0`, `input_1` and so on.
+
+        Args:
+            path: Where to write: a path, an fsspec address or an open file.
+            example: A batch, or the bare input.
+        """
+        from np_torch.inference.export import to_onnx
+
+        to_onnx(self._checked_scorer(), path, example)
+
+    def save(self, path: Source) -> None:
+        """Write the model's weights, the head and its held-out scores to a file that `from_checkpoint` reads.
+
+        Args:
+            path: Where to write: a path, an fsspec address or an open file.
+        """
+        emit(finding for finding in self._checked_scorer().check() if finding.is_proof)
+        head, method = self.head, self._checked_scorer().pipeline.score_fn
+        if head.provenance is None and isinstance(method, str):
+            head = copy.copy(head).bind(Provenance(fingerprint_model(self.model), score_fn=f".{method}"))
+        save_file({**checkpoint_of(self.model), RECORD_KEY: make_record(head.encode(), head.evidence)}, path)
+
+    @classmethod
+    def from_checkpoint(
+        cls,
+        path: Source,
+        model: Callable[..., Any],
+        *,
+        score_fn: ScoreFn | str | None = None,
+        alpha: Any = None,
+        delta: float | None = None,
+        weights_only: bool = True,
+    ) -> "NPPredictor":
+        """Load a checkpoint's weights into `model`, and read its head.
+
+        Args:
+            path: The checkpoint: a path, an fsspec address or an open file.
+            model: The LightningModule, a plain module with the same keys, or the network within it. Or the
+                LightningModule's class, which is built from the stored hyperparameters. Or, for a file that
+                `save` wrote, what `recalibrate` was given.
+            score_fn: As for the constructor.
+            alpha: Another bound, for which the held-out scores are ranked again.
+            delta: Another chance of exceeding it.
+            weights_only: False builds all Python objects in the file, which can run its code.
+        """
+        model = model if is_lightning_class(model) else as_module(model, "model")
+        checkpoint = read_checkpoint(path, model, weights_only)
+        head = read_head(checkpoint, str(path), alpha=alpha, delta=delta)
+        built = model if isinstance(model, nn.Module) else build_module(model, path, checkpoint, weights_only)
+        load_weights(built, checkpoint, head, str(path), score_fn)
+        return cls(built, head, score_fn=score_fn).eval()
+
+    def to_lightning(self, *, subgroups: int | str | Callable[[Any], Any] | None = None) -> "LightningModule":
+        """Return a module for `trainer.predict`, whose steps give this predictor's labels for the loader's batches.
+
+        It scores in the certificate's precision, so leave the Trainer's out. `NPPredictionWriter` stores the result.
+
+        Args:
+            subgroups: The key, place or function that gives a batch's `(N,)` subgroups. Each row then meets its own
+                subgroup's threshold.
+
+        Examples:
+            >>> import torch
+            >>> from np_torch import NPHead, NPPredictor
+            >>> module = NPPredictor(torch.nn.Identity(), NPHead().calibrate(range(1, 101))).to_lightning()
+            >>> module.predict_step(torch.tensor([99.0, 99.5])).tolist()
+            [0, 1]
+        """
+        from np_torch.inference.predict_module import PredictingModule  # only now, since it imports Lightning
+
+        return PredictingModule(self, subgroups)
+
+    def train(self, mode: bool = True) -> "NPPredictor":
+        with suppress(NotImplementedError):  # an exported program has one mode only
+            super().train(mode)
+        return self
+
+    def _checked_scorer(self) -> CheckedScorer:
+        parts: Any = self._modules  # five times as fast as the attributes
+        remembered = self._method if self._method and parts["head"].provenance is None else None
+        return cached_scorer(self, parts["model"], parts["head"], self.score_fn or remembered)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "NPPredictor":
+        super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
+        with suppress(RuntimeError):
+            self._checked_scorer().check()  # now, so that no batch waits for it
+        return self

@@ -1,0 +1,248 @@
+"""Every use of Lightning's private API. The supported range of Lightning is the range this file was tested on."""
+
+import copy
+import inspect
+import sys
+import traceback
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from importlib import import_module
+from types import FrameType
+from typing import Any
+
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.loggers.logger import DummyLogger
+from lightning.pytorch.trainer.states import RunningStage
+from lightning.pytorch.utilities import CombinedLoader
+from lightning_utilities.core.inheritance import get_all_subclasses
+from torch.utils.data import BatchSampler, DataLoader
+
+from np_torch.internals.patches import Patch
+
+OUR_HOOK = "on_test_epoch_start"
+LIBRARIES = ("lightning.", "pytorch_lightning.", "np_torch.")
+
+
+def part_of_lightning(thing: Any, name: str) -> Any:
+    """Import from the namespace that `thing` comes from. Users of `lightning` never load `pytorch_lightning`."""
+    is_older = any(kind.__module__.startswith("pytorch_lightning.") for kind in type(thing).__mro__)
+    return import_module(f"{'pytorch_lightning' if is_older else 'lightning.pytorch'}.{name}")
+
+
+def overrides(module: LightningModule, hook: str) -> bool:
+    return bool(part_of_lightning(module, "utilities.model_helpers").is_overridden(hook, module))
+
+
+def has_foreign_hook(trainer: Trainer, hook: str) -> bool:
+    """Whether the module, or a callback that is neither Lightning's nor ours, has this hook."""
+    found = [getattr(owner, hook) for owner in (*getattr(trainer, "callbacks", []), trainer.lightning_module)]
+    return any(not str(getattr(each, "__module__", "")).startswith(LIBRARIES) for each in found)
+
+
+def is_model_parallel(trainer: Trainer) -> bool:
+    return isinstance(trainer.strategy, part_of_lightning(trainer, "strategies").ModelParallelStrategy)
+
+
+class _InterceptedSource:
+    def __init__(self, source: Any, intercept: Callable[[Any], Any]) -> None:
+        self.source, self.intercept = source, intercept
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(vars(self).get("source"), name)
+
+    def dataloader(self) -> Any:
+        try:
+            return self.intercept(self.source.dataloader())
+        except BaseException:
+            _restore_loader_classes()
+            raise
+
+
+def _restore_loader_classes() -> None:
+    """Lightning patches these classes around a data hook, and would leave them so after an exception."""
+    for kind in {DataLoader, BatchSampler} | get_all_subclasses(DataLoader) | get_all_subclasses(BatchSampler):
+        for name in ("__setattr__", "__delattr__", "__init__"):
+            if f"__old{name}" in vars(kind):
+                setattr(kind, name, getattr(kind, f"__old{name}"))
+                delattr(kind, f"__old{name}")
+
+
+def intercept_loaders(trainer: Trainer, train: Callable[[Any], Any], validation: Callable[[Any], Any]) -> list[Patch]:
+    """Pass what the user's data hooks return through `train` and `validation`, whenever a fit asks for it."""
+    loops = (trainer.fit_loop, train), (trainer.fit_loop.epoch_loop.val_loop, validation)
+    return [Patch(loop, "_data_source", _InterceptedSource(loop._data_source, hook)) for loop, hook in loops]
+
+
+def intercept_predict_loaders(trainer: Trainer, intercept: Callable[[Any], Any]) -> Patch:
+    loop = trainer.predict_loop
+    return Patch(loop, "_data_source", _InterceptedSource(loop._data_source, intercept))
+
+
+def request_train_loaders(trainer: Trainer) -> None:
+    trainer.fit_loop._data_source.dataloader()
+
+
+def forget_train_loaders(trainer: Trainer) -> None:
+    """Have the Trainer ask for its train loaders again."""
+    trainer.fit_loop._combined_loader = None
+
+
+def request_validation_loaders(trainer: Trainer) -> None:
+    trainer.fit_loop.epoch_loop.val_loop._data_source.dataloader()
+
+
+def flatten_loaders(loaders: Any) -> list[Any]:
+    return list((loaders if _is_combined(loaders) else CombinedLoader(loaders)).flattened)
+
+
+def replace_loaders(loaders: Any, replacements: list[Any]) -> Any:
+    """Put `replacements` in the places of `flatten_loaders(loaders)`, leaving the user's container as it is."""
+    given = _is_combined(loaders)
+    combined = (
+        part_of_lightning(loaders, "utilities").CombinedLoader(loaders.iterables, loaders._mode)
+        if given
+        else CombinedLoader(loaders)
+    )
+    combined.flattened = replacements
+    return combined if given else combined.iterables
+
+
+def _is_combined(loaders: Any) -> bool:
+    return isinstance(loaders, part_of_lightning(loaders, "utilities").CombinedLoader)
+
+
+def copy_loader(loader: DataLoader[Any], attributes: Mapping[str, Any]) -> DataLoader[Any]:
+    """Copy a loader of any subclass with other `attributes`, such as its dataset and samplers."""
+    swaps = {id(getattr(loader, name)): attributes[name] for name in ("dataset", "sampler", "batch_sampler")}
+
+    def swap(value: Any) -> Any:
+        return swaps.get(id(value), value)
+
+    clone = copy.copy(loader)
+    state = vars(clone)
+    state.update({name: swap(value) for name, value in state.items()}, _iterator=None, **attributes)
+    if "next_iter_state" in state:  # where a StatefulDataLoader is to resume; a Trainer gives that to the copy
+        state.update(next_iter_state=None, _initial_iter_for_state_dict=False)
+    # To change the sampler, Lightning calls the constructor again with the arguments it recorded.
+    if "__pl_saved_args" in state:
+        state["__pl_saved_args"] = tuple(map(swap, state["__pl_saved_args"]))
+        state["__pl_saved_kwargs"] = {name: swap(value) for name, value in state["__pl_saved_kwargs"].items()}
+        if attributes.get("drop_last"):
+            state["__pl_saved_kwargs"]["drop_last"] = True
+    return clone
+
+
+def wrap_checkpoints(trainer: Trainer, complete: Callable[[dict[str, Any]], dict[str, Any]]) -> None:
+    """Pass each checkpoint through `complete`, in place of any earlier one.
+
+    No hook would do: weight averaging replaces the weights after ours, and weights-only files skip them all.
+    """
+    connector = trainer._checkpoint_connector
+    vars(connector)["dump_checkpoint"] = partial(_dump_through, complete, connector)
+
+
+def checkpoint_wrapper(trainer: Trainer) -> Any:
+    dump = vars(trainer._checkpoint_connector).get("dump_checkpoint")
+    return dump.args[0] if getattr(dump, "func", None) is _dump_through else None  # type: ignore[union-attr]
+
+
+def _dump_through(complete: Callable[[Any], Any], connector: Any, *args: Any, **kwargs: Any) -> Any:
+    return complete(type(connector).dump_checkpoint(connector, *args, **kwargs))
+
+
+def hook_owner(trainer: Trainer, name: str) -> Any:
+    """Return the DataModule or LightningModule whose batch transfer hook the Trainer calls."""
+    selector = trainer._data_connector._datahook_selector
+    return trainer.lightning_module if selector is None else selector.get_instance(name)
+
+
+def skip_datamodule_hooks(trainer: Trainer) -> None:
+    """Have this run call the module's batch transfer hooks, not the DataModule's. The next run chooses afresh."""
+    if (selector := trainer._data_connector._datahook_selector) is not None:
+        selector.datamodule = None
+
+
+@contextmanager
+def unlogged(module: LightningModule) -> Iterator[None]:
+    """Drop all that `module` logs or prints. Held-out rows must not reach a monitored metric."""
+    with ExitStack() as stack:
+        for name in ("log", "log_dict", "print"):
+            stack.enter_context(Patch(module, name, lambda *args, **kwargs: None))
+        if (trainer := module._trainer) is not None and trainer.loggers:
+            stack.enter_context(Patch(trainer, "_loggers", [DummyLogger()]))
+        yield
+
+
+@contextmanager
+def validating_unlogged(module: LightningModule) -> Iterator[None]:
+    """Do as `unlogged`, and keep off the hooks that augment when `trainer.training`."""
+    with ExitStack() as stack:
+        stack.enter_context(unlogged(module))
+        if module._trainer is not None:
+            stack.enter_context(Patch(module._trainer.state, "stage", RunningStage.VALIDATING))
+        yield
+
+
+def log_unless_taken(module: LightningModule, figures: Mapping[str, float]) -> None:
+    """Add to the results of a test run, apart from names that the module may log itself."""
+    results: Any = module.trainer._results or {}
+    taken = {metric.meta.name for metric in results.values() if metric.meta.fx != OUR_HOOK}
+    # As from another hook: the module's own on_test_epoch_end is still to come, and may not log a name again.
+    with Patch(module, "_current_fx_name", OUR_HOOK):
+        for name in (name for name in figures if name not in taken):
+            module.log(name, figures[name], sync_dist=module.trainer.world_size > 1, add_dataloader_idx=False)
+
+
+def is_attached(module: LightningModule, trainer: Trainer) -> bool:
+    """Whether `trainer` is the last one that ran `module`."""
+    return module._trainer is trainer
+
+
+def returns_to_parent(trainer: Trainer) -> bool:
+    """Whether this is the spawned or forked process whose results Lightning sends back."""
+    launcher = part_of_lightning(trainer, "strategies.launchers")._MultiProcessingLauncher
+    return isinstance(trainer.strategy.launcher, launcher) and trainer.local_rank == 0
+
+
+def send_to_parent(trainer: Trainer, parcel: object) -> None:
+    """Have `parcel` unpickled in the parent. Of the Trainer, only its `state` travels back."""
+    vars(trainer.state)["np_torch_parcel"] = parcel
+
+
+def launching_trainer() -> Trainer | None:
+    """Return the Trainer that is collecting the results of its processes. Lightning tells a parcel nothing."""
+    for frame, _ in traceback.walk_stack(inspect.currentframe()):
+        if frame.f_code.co_name == "launch" and frame.f_globals["__name__"].endswith(".launchers.multiprocessing"):
+            trainer: Trainer | None = frame.f_locals["trainer"]
+            return trainer
+    return None
+
+
+def all_callbacks(trainer: Trainer) -> list[Any]:
+    """Return the callbacks, with those of `configure_callbacks`, which the parent of spawned processes lacks."""
+    if not any(hasattr(callback, "_attachment") for callback in getattr(trainer, "callbacks", [])):
+        trainer.lightning_module.trainer = trainer
+        trainer._callback_connector._attach_model_callbacks()
+    return list(getattr(trainer, "callbacks", []))
+
+
+def is_orderly_save() -> bool:
+    """Whether all processes are in `Trainer.save_checkpoint` at the same point of their work.
+
+    After an exception or in a signal handler, the others may be anywhere. Only the stack shows the latter.
+    """
+    frames = [frame for frame, _ in traceback.walk_stack(inspect.currentframe())]
+    if any(map(_is_signal_handler, frames)):
+        return False
+    savers = [frame.f_locals.get("self") for frame in frames if frame.f_code.co_name == "save_checkpoint"]
+    is_running = any(getattr(saver, "interrupted", True) is False for saver in savers)
+    return is_running and sys.exc_info()[1] is None
+
+
+def _is_signal_handler(frame: FrameType) -> bool:
+    """A handler is given the frame that it interrupted."""
+    arguments = inspect.getargvalues(frame)
+    more = arguments.locals.get(arguments.varargs or "")
+    values = [*map(arguments.locals.get, arguments.args), *(more if isinstance(more, tuple) else ())]
+    return frame.f_back is not None and any(value is frame.f_back for value in values)

@@ -1,0 +1,1 @@
+"""Networks and trees for tables, and several networks as one module."""

@@ -1,0 +1,170 @@
+"""Several networks of one design, run as one module."""
+
+import copy
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
+
+from np_torch.errors import UnsafeSetupError
+from np_torch.heads.scores import member_scores, widen
+from np_torch.models.blend import learner
+
+# The attribute in which a layer remembers the rows that were held out of its training.
+MEMORY = "_np_torch_split"
+_USE_A_FACTORY = "Pass a function that builds a new network each time it is called."
+
+
+class Members(nn.Module):
+    """Scores rows with every network: `(N, M)` binary scores, or with `average` the mean of the networks' outputs.
+
+    `networks` holds the members as ordinary modules. Training steps run them as one batched call where they allow it.
+    """
+
+    def __init__(self, networks: Sequence[nn.Module], *, average: bool) -> None:
+        super().__init__()
+        _check_unshared(networks)
+        self.networks = nn.ModuleList(networks)
+        self.average = average
+        self.review()
+
+    def review(self) -> None:
+        """Decide again whether the networks can run batched. Call it after changing one of them."""
+        networks = list(map(learner, self.networks))
+        self.batched = _alike(networks)
+        if self.batched:  # walking the networks at every step would cost as much as their arithmetic
+            self._parameter_owners = _owners(networks, networks[0].named_parameters())
+            self._buffer_owners = _owners(networks, networks[0].named_buffers())
+
+    def forward(self, x: Any) -> Tensor:
+        # Always the loop: it exports, and a row's score cannot depend on which route ran.
+        outputs = [network(x) for network in self.networks]
+        if self.average:
+            return torch.stack([widen(output) for output in outputs]).mean(dim=0)
+        return torch.cat([member_scores(output) for output in outputs], dim=1)
+
+    def each(self, inputs: Sequence[Any]) -> Tensor | list[Tensor]:
+        """Return each network's training output for its own input: stacked along a first axis if they ran batched."""
+        stackable = all(isinstance(x, Tensor) and x.shape == inputs[0].shape for x in inputs)
+        if self.batched and stackable and not torch.compiler.is_compiling():
+            try:
+                return self._run_batched(torch.stack(list(inputs)))
+            except Exception:  # vmap refuses in many ways, and a fault of the network itself comes back in the loop
+                self.batched = False
+        return [learner(network)(x) for network, x in zip(self.networks, inputs, strict=True)]
+
+    def _run_batched(self, inputs: Tensor) -> Tensor:
+        parameters, buffers = _tensors(self._parameter_owners), _tensors(self._buffer_owners)
+
+        shell = _shell(learner(self.networks[0]))
+
+        def run(state: dict[str, Tensor], x: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
+            output = torch.func.functional_call(shell, state, (x,))
+            return output, {name: state[name] for name in buffers}
+
+        state = {name: torch.stack(tensors) for name, tensors in (parameters | buffers).items()}
+        outputs: Tensor
+        outputs, updated = torch.vmap(run, randomness="different")(state, inputs)
+        for name, stacked in updated.items():  # such as BatchNorm's statistics
+            for own, value in zip(buffers[name], stacked.detach().unbind(), strict=True):
+                own.copy_(value)
+        return outputs
+
+
+def fresh_networks(network: nn.Module | Callable[[], nn.Module], count: int) -> list[nn.Module]:
+    """Return `count` networks: built by a factory, or copies of a module with newly drawn trainable parameters."""
+    if isinstance(network, nn.Module):
+        return [network] if count == 1 else [_fresh_copy(network) for _ in range(count)]
+    if not callable(network):
+        raise TypeError(f"network must be a torch.nn.Module, or a function that builds one; got {network!r}.")
+    networks = [network() for _ in range(count)]
+    for built in networks:
+        if not isinstance(built, nn.Module):
+            raise TypeError(f"The function given as network must return a torch.nn.Module; got {built!r}.")
+    return networks
+
+
+@torch.no_grad()
+def _fresh_copy(network: nn.Module) -> nn.Module:
+    fresh = copy.deepcopy(network)
+    # Whatever is still NaN afterwards was reached by no reset.
+    for parameter in fresh.parameters():
+        if parameter.requires_grad and not is_lazy(parameter):
+            parameter.fill_(torch.nan)
+    fresh.apply(_reset)
+
+    originals = dict(network.named_parameters())
+    for name, parameter in fresh.named_parameters():
+        if is_lazy(parameter):
+            continue
+        if not parameter.requires_grad:
+            parameter.copy_(originals[name])
+        elif parameter.isnan().any():
+            raise ValueError(
+                f"Members need their own initial weights, but no reset_parameters() method sets {name!r} of "
+                f"{type(network).__name__}. {_USE_A_FACTORY}"
+            )
+    return fresh
+
+
+def _reset(module: nn.Module) -> None:
+    trainable = [parameter.requires_grad for parameter in module.parameters()]
+    if trainable and not any(trainable):
+        return  # a frozen part keeps its statistics too
+    # The attention and transformer layers of torch.nn spell it with an underscore.
+    reset = getattr(module, "reset_parameters", None) or getattr(module, "_reset_parameters", None)
+    if reset is not None:
+        reset()
+    vars(module).pop(MEMORY, None)
+
+
+def _shell(module: nn.Module) -> nn.Module:
+    """Copy a network but not its tensors. The copy's are swapped, so a save within a step finds the real ones."""
+    shell = object.__new__(type(module))
+    children = {name: child if child is None else _shell(child) for name, child in module._modules.items()}
+    vars(shell).update(
+        vars(module), _parameters=dict(module._parameters), _buffers=dict(module._buffers), _modules=children
+    )
+    return shell
+
+
+def _check_unshared(networks: Sequence[nn.Module]) -> None:
+    owners: dict[int, int] = {}
+    for member, network in enumerate(networks):
+        trainable = [(name, tensor) for name, tensor in network.named_parameters() if tensor.requires_grad]
+        for name, tensor in [*trainable, *network.named_buffers()]:
+            if owners.setdefault(id(tensor), member) != member:
+                raise UnsafeSetupError(
+                    f"The members share {name!r}, so each would learn from the others' rows. {_USE_A_FACTORY}"
+                )
+
+
+def _alike(networks: Sequence[nn.Module]) -> bool:
+    """Return whether the first network, given another's parameters and buffers, computes what that one does."""
+
+    def design(network: nn.Module) -> list[Any]:
+        modules = [
+            (path, type(module), {name: value for name, value in vars(module).items() if name not in bookkeeping})
+            for path, module in network.named_modules()
+        ]
+        return [modules, list(dict(network.named_parameters())), list(dict(network.named_buffers()))]
+
+    if any(module._forward_hooks or module._forward_pre_hooks for one in networks for module in one.modules()):
+        return False
+    bookkeeping = {*vars(nn.Module()), MEMORY} - {"training"}
+    first = design(networks[0])
+    try:
+        return all(design(network) == first for network in networks[1:])
+    except (RuntimeError, ValueError):  # tensors or arrays among the attributes, which vmap would not swap
+        return False
+
+
+def _owners(networks: Sequence[nn.Module], named: Iterable[tuple[str, Tensor]]) -> dict[str, list[nn.Module]]:
+    """Return, for each tensor's name, the submodule of each network that holds it."""
+    return {name: [network.get_submodule(name.rpartition(".")[0]) for network in networks] for name, _ in named}
+
+
+def _tensors(owners: dict[str, list[nn.Module]]) -> dict[str, list[Tensor]]:
+    return {name: [getattr(module, name.rpartition(".")[2]) for module in modules] for name, modules in owners.items()}

@@ -1,1 +1,0 @@
-"""Heads, ensembles and networks, on PyTorch alone."""

@@ -1,1 +1,0 @@
-"""What a batch holds, and what form it has."""

@@ -1,1 +1,0 @@
-"""Whether two sets of weights, rows or computations are the same."""

@@ -1,1 +1,0 @@
-"""Score the held-out rows with a set of weights, and keep the calibrations that result."""

@@ -1,1 +1,0 @@
-"""Checks of a Trainer, its module and its loops. Each returns findings."""

@@ -1,0 +1,285 @@
+"""Score the batches of a running loop by the calibration's route, or take the scores of a step that follows it."""
+
+import inspect
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from functools import cached_property
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import Trainer
+from numpy.typing import NDArray
+from torch import Tensor
+from torch.utils.data import DistributedSampler, SequentialSampler
+
+from np_torch.data.loaders import is_map_style, kind_of, rows_without_padding, sampler_of
+from np_torch.data.options import Options
+from np_torch.errors import NotCalibratedError, UnsafeSetupError, describe, emit
+from np_torch.heads.base import Head
+from np_torch.heads.scores import OwnScores, as_scores, plain
+from np_torch.inference.collect import append_scores, check_one_score_each, join_scores
+from np_torch.internals.lightning_api import flatten_loaders, log_unless_taken, unlogged, validating_unlogged
+from np_torch.internals.patches import wrap_method
+from np_torch.scoring.batches import copy_batch, is_column, output_scores, tensors_in
+from np_torch.scoring.collectives import Collectives
+from np_torch.scoring.fingerprint import WeightTracker
+from np_torch.scoring.labels import LabelReader
+from np_torch.scoring.model_state import evaluating, is_observed, preserve_random_state, preserve_state
+from np_torch.scoring.scorer import CheckedScorer
+from np_torch.statistics.audit import Audit, audit_decisions
+from np_torch.statistics.certificate import Certificate, TriageCertificate
+from np_torch.statistics.checks import UNKNOWN, to_numpy
+from np_torch.training.callback.scoring import TrainerPipeline
+
+
+class StepScorer:
+    def __init__(self, trainer: Trainer, options: Options, head: Head[Any], tracker: WeightTracker | None) -> None:
+        self.module, self.pipeline = trainer.lightning_module, TrainerPipeline.of(trainer, options, head)
+        self._is_observed = is_observed(self.module)
+        scorer = CheckedScorer(self.module, head, self.pipeline, tracker=tracker)
+        with validating_unlogged(self.module):
+            emit([] if self._is_observed else scorer.check())
+        self._parts = list(self.module.modules())
+        self._leaves_traces = True
+        self._follows_pipeline: dict[int, bool] = {}  # for each loader
+
+    def score(self, batch: Any) -> Tensor:
+        """Score a batch that the Trainer has prepared. A model is put back for as long as scoring changes it."""
+        module = self.module
+        with preserve_state(module) if self._leaves_traces else preserve_random_state(module.device) as changed:
+            is_training = any(map(attrgetter("training"), self._parts))
+            with evaluating(module, self._parts) if is_training else torch.no_grad(), unlogged(module):
+                scores = plain(self.pipeline.forward(module, copy_batch(batch)))
+        self._leaves_traces = any(changed or ())
+        return scores
+
+    @contextmanager
+    def listening(self, batch: Any, loader: int) -> Iterator[list[Tensor]]:
+        """Yield a list that gets the scores of `batch`, if the step within makes the very call that we would."""
+        if self._is_observed:
+            raise UnsafeSetupError("A forward hook on the model would see each row twice.")
+        module, name, found = self.module, self.pipeline.score_fn or "forward", list[Tensor]()
+        if not isinstance(name, str) or not self._follows_pipeline.get(loader, True):
+            yield found
+            return
+        ours = None if loader in self._follows_pipeline else self.score(batch)
+        expected = tensors_in(self.pipeline.call_for(module, batch)[1])
+
+        def listen(method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+            is_ours = not found and _are_equal(tensors_in([args, kwargs]), expected)
+            output = method(*args, **kwargs)
+            with suppress(TypeError):
+                found.extend([plain(as_scores(output_scores(output)))] if is_ours else [])
+            return output
+
+        with wrap_method(module, name, listen):
+            yield found
+        if ours is not None:  # the step may have its own mode, precision or further arguments
+            self._follows_pipeline[loader] = _are_equal(found, [ours])
+            found[:] = [ours]
+
+
+def _are_equal(first: list[Tensor], second: list[Tensor]) -> bool:
+    def is_equal(a: Tensor, b: Tensor) -> bool:
+        is_alike = (a.dtype, a.device, a.shape, a.layout) == (b.dtype, b.device, b.shape, torch.strided)
+        return is_alike and torch.equal(a.nan_to_num(), b.nan_to_num())
+
+    return len(first) == len(second) > 0 and all(map(is_equal, first, second))
+
+
+@dataclass(frozen=True)
+class TestedRows:
+    scores: Tensor
+    labels: NDArray[Any]
+    subgroups: list[Any] | None
+
+
+class LoopScores:
+    """Scores the batches of a test or validation loop as they pass. A failure is noted, and never stops the loop."""
+
+    def __init__(
+        self, trainer: Trainer, options: Options, head: Head[Any], tracker: WeightTracker | None = None
+    ) -> None:
+        self.trainer, self.options, self.head = trainer, options, head
+        self._tracker = tracker
+        self.failure = None if head.is_calibrated else f"There is no threshold. {head.failure or ''}".strip()
+        self._scores: dict[int, list[Tensor]] = defaultdict(list)
+        self._subgroups: dict[int, list[Any]] = defaultdict(list)
+        self._labels: dict[int, LabelReader] = defaultdict(lambda: LabelReader(options.resolve_label_key(trainer)))
+
+    @cached_property
+    def scorer(self) -> StepScorer:
+        return StepScorer(self.trainer, self.options, self.head, self._tracker)
+
+    def score(self, batch: Any) -> Tensor:
+        """Return, on the CPU, the scores of a batch that the Trainer has prepared."""
+        return self.scorer.score(batch).cpu()
+
+    def add(self, batch: Any, loader: int, scores: Tensor | None = None) -> None:
+        with self._noting_failure():
+            if self.failure is None:
+                self._labels[loader].add(batch)
+                append_scores(self._scores[loader], self.score(batch) if scores is None else scores.cpu())
+                if callable(function := self._subgroup_source):
+                    self._subgroups[loader] += to_numpy(function(batch)).reshape(-1).tolist()
+                if self.scorer.pipeline.unlabelled and not self._labels[loader].found_any:
+                    _refuse_unnamed_labels(batch)
+
+    @contextmanager
+    def taking(self, batch: Any, loader: int) -> Iterator[None]:
+        """Add a batch whose step runs within, and so may spare us the scoring."""
+        found: list[Tensor] = []
+        with ExitStack() as stack:
+            with self._noting_failure():
+                if self.failure is None:
+                    found = stack.enter_context(self.scorer.listening(batch, loader))
+            yield
+        self.add(batch, loader, next(iter(found), None))
+
+    @contextmanager
+    def _noting_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self.failure = self.failure or describe(error)
+
+    def report(self, *, verbose: bool) -> tuple[Audit, ...]:
+        """Log and print each test loader's errors. All processes must call it."""
+        trainer, module, audits = self.trainer, self.trainer.lightning_module, []
+        found = self.gather(trainer.test_dataloaders)
+        for place, rows in found.items():
+            try:
+                audits.append(
+                    audit_decisions(
+                        self.head.certificate, self.head(OwnScores(rows.scores)), rows.labels, 0.95, rows.subgroups
+                    )
+                )
+            except (ValueError, NotCalibratedError) as error:
+                self.failure = describe(error)
+                continue
+            figures = error_figures(audits[-1], f"/dataloader_idx_{place}" * (len(found) > 1))
+            if getattr(module, "logs_test_errors", False):
+                # Its own step has logged each class's error.
+                intervals = {key: value for key, value in figures.items() if "_low" in key or "_high" in key}
+                send_to_loggers(trainer, intervals)
+                figures = {
+                    key: value
+                    for key, value in figures.items()
+                    if key not in intervals and ("/sub" in key or "/lab" in key)
+                }
+            log_unless_taken(module, figures)
+            if verbose and trainer.test_loop.verbose:
+                module.print(f"Test loader {place}. " * (len(found) > 1) + str(audits[-1]))
+        if self.failure is not None and verbose:
+            module.print(
+                f"NPCallback cannot report the errors of a test loader. {self.failure} (test_report=False omits this.)"
+            )
+        return tuple(audits)
+
+    def gather(self, loaders: Any) -> dict[int, TestedRows]:
+        """Return each loader's rows, from all processes and without padding. All must call it."""
+        own = {}
+        with self._noting_failure():
+            own = {place: self._own_rows(place, flatten_loaders(loaders)[place]) for place in self._scores}
+        shares = Collectives.of_all(self.trainer).gather(lambda: (own, self.failure))
+        self.failure = next((failure for _, failure in shares if failure is not None), None)
+        found: dict[int, list[TestedRows]] = defaultdict(list)
+        for share, _ in shares if self.failure is None else []:
+            for place, rows in share.items():
+                found[place].append(rows)
+        return {
+            place: TestedRows(
+                torch.cat([part.scores for part in parts]),
+                np.concatenate([part.labels for part in parts]),
+                [value for part in parts for value in part.subgroups or ()] or None,
+            )
+            for place, parts in found.items()
+        }
+
+    @cached_property
+    def _subgroup_source(self) -> Any:
+        """A function of the batch, one value for each row of the data set, or None."""
+        source = self.options.look_up("test_subgroups", self.trainer)
+        if source is None and self.head.certificate.bounds[0].subgroup is None:
+            source = self.options.look_up("subgroups", self.trainer)  # they were not for its calibration
+        return source() if callable(source) and not inspect.signature(source).parameters else source
+
+    def _own_rows(self, place: int, loader: Any) -> TestedRows:
+        scores = join_scores(self._scores[place])
+        try:
+            labels: NDArray[Any] = self._labels[place].labels(self.head.label_space)
+        except (TypeError, ValueError):
+            if self._labels[place].found_a_column or not self.scorer.pipeline.unlabelled:
+                raise
+            labels = np.zeros(len(scores), dtype=np.int64)
+        check_one_score_each(scores, len(labels))
+        rows, subgroups = rows_without_padding(loader), self._subgroups_of(place, loader)
+        labels = np.where(labels == UNKNOWN, np.nan, labels) if labels.ndim == 2 else labels
+        return TestedRows(scores[:rows], labels[:rows], subgroups and subgroups[: len(scores)][:rows])
+
+    def _subgroups_of(self, place: int, loader: Any) -> list[Any] | None:
+        source = self._subgroup_source
+        if source is None or callable(source):
+            return self._subgroups.get(place)
+        values, sampler = (
+            np.array(source, dtype=object) if isinstance(source, list) else to_numpy(source),
+            sampler_of(loader),
+        )
+        is_ordered = kind_of(sampler) is SequentialSampler or kind_of(sampler) is DistributedSampler
+        if not (is_map_style(loader) and is_ordered and len(values) == len(loader.dataset)):
+            raise ValueError(
+                f"The {len(values):,} subgroups do not match its rows. Give test_subgroups one value for each row "
+                "of an unshuffled loader, or a function of the batch."
+            )
+        return list(values[list(sampler)].tolist())
+
+
+def _refuse_unnamed_labels(batch: Any) -> None:
+    """Rows without labels count as normal. That would make false alarms of the anomalies that a batch does label."""
+    for name, part in (batch if isinstance(batch, Mapping) else getattr(batch, "__dict__", {})).items():
+        if is_column(part) and set(to_numpy(part).ravel().tolist()) in ({1}, {0, 1}) and len(part) > 1:
+            raise ValueError(f"The batches' {name!r} may be labels. If so, pass label_key={name!r}.")
+
+
+def calibration_figures(head: Head[Any]) -> dict[str, float]:
+    certificate, figures = head.certificate, dict[str, float]()
+    whole = [certificate] if isinstance(certificate, Certificate) and certificate.subgroups else []
+    by_class = head.classes > 2 or len(head.protected) > 1
+    if isinstance(certificate, TriageCertificate):
+        figures["np/threshold/lower"], figures["np/threshold/upper"] = certificate.thresholds
+    for bound in [*whole, *certificate.bounds]:
+        suffix = f"/class_{bound.protected_class}" * by_class + _suffix(bound.label, bound.subgroup)
+        members = {f"/member_{place}" * (bound.members > 1): value for place, value in enumerate(bound.thresholds)}
+        own = {"alpha": bound.alpha, "delta": bound.delta, "held_out": sum(each.n for each in bound.bounds)}
+        own |= {f"threshold{member}": value for member, value in members.items()}
+        figures |= {f"np/{name}{suffix}": value for name, value in own.items()}
+    return figures
+
+
+def error_figures(audit: Audit, suffix: str) -> dict[str, float]:
+    figures: dict[str, float] = {}
+    for rate in audit.rates + audit.subgroups:
+        if rate.rate is not None:
+            values, where = (
+                {"": rate.rate, "_low": rate.interval[0], "_high": rate.interval[1]},
+                _suffix(rate.column, rate.subgroup),
+            )
+            figures |= {f"test_error_class_{rate.label}{end}{where}{suffix}": value for end, value in values.items()}
+            if rate.review_rate is not None:
+                figures[f"test_review_class_{rate.label}{where}{suffix}"] = rate.review_rate
+    return figures
+
+
+def _suffix(label: int | None, subgroup: Any) -> str:
+    name = re.sub(r"[^\w.-]", lambda found: f"_{ord(found[0]):x}", str(subgroup))  # loggers refuse other signs
+    return ("" if label is None else f"/label_{label}") + ("" if subgroup is None else f"/subgroup_{name}")
+
+
+def send_to_loggers(trainer: Trainer, figures: Mapping[str, float]) -> None:
+    for logger in trainer.loggers:
+        logger.log_metrics(dict(figures), step=trainer.global_step)

@@ -1,1 +1,0 @@
-"""What the callback tells the logger and a test run."""

@@ -1,1 +1,0 @@
-"""The Parquet data set: each process writes a part, and the first publishes them all."""

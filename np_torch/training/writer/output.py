@@ -1,0 +1,196 @@
+"""The Parquet data set: each process writes a part, and the first publishes them all.
+
+Readers skip the names that start with `.` or `_`.
+"""
+
+import json
+import posixpath
+import re
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, suppress
+from typing import Any
+
+import fsspec
+import numpy as np
+import torch
+from torch import Tensor
+
+from np_torch.heads.storage import CERTIFICATE_KEY
+from np_torch.statistics.checks import to_numpy
+
+SUCCESS = "_SUCCESS"
+PART = re.compile(r"part-.*\.parquet")
+# The ending also keeps it from a reader's "*.parquet", which matches hidden names.
+HIDDEN = re.compile(r"\.part-.*\.(unfinished|replaced|probe)")
+
+# A row group ends at either limit, which bounds the memory in use.
+GROUP_SCORES, GROUP_BATCHES = 2**17, 2**12
+
+
+class Folder:
+    def __init__(self, address: str) -> None:
+        self.address = address
+        self.filesystem, self._root = fsspec.core.url_to_fs(address)
+
+    def path(self, name: str) -> str:
+        return posixpath.join(self._root, name)
+
+    def hidden(self, part: str, state: str = "unfinished") -> str:
+        return self.path(f".{part}.{state}")
+
+    def names(self) -> list[str]:
+        self.filesystem.invalidate_cache()  # other processes write here
+        if self.filesystem.isfile(self._root):
+            raise NotADirectoryError(f"{self.address} is a file. NPPredictionWriter needs a folder for its parts.")
+        try:
+            paths = [path.rstrip("/") for path in self.filesystem.ls(self._root, detail=False)]
+        except FileNotFoundError:
+            return []
+        return sorted(posixpath.basename(path) for path in paths if path != self._root.rstrip("/"))
+
+    def has(self, name: str) -> bool:
+        self.filesystem.invalidate_cache()
+        return bool(self.filesystem.exists(self.path(name)))
+
+    def check_is_free(self, overwrite: bool) -> None:
+        visible = [name for name in self.names() if name == SUCCESS or not name.startswith((".", "_"))]
+        if foreign := [name for name in visible if name != SUCCESS and not PART.fullmatch(name)]:
+            raise FileExistsError(
+                f"{self.address} holds {foreign[0]!r}, which is no part of a result. Choose a folder of its own."
+            )
+        if visible and not overwrite:
+            raise FileExistsError(f"{self.address} holds a result. Choose another folder, or pass overwrite=True.")
+
+    def put_probe(self, run: str) -> str:
+        """Write an empty file, by which other processes can tell that they see this very folder."""
+        self.filesystem.makedirs(self._root, exist_ok=True)
+        new, path = self.hidden(f"part-{run}-new", "probe"), self.hidden(f"part-{run}", "probe")
+        self.filesystem.pipe_file(new, b"")
+        self.filesystem.mv(new, path)  # a store that cannot do this fails now, rather than after the last row
+        return posixpath.basename(path)
+
+    def publish(self, parts: list[str]) -> None:
+        """Put these finished parts in the place of any old ones. A failure puts the old ones back.
+
+        `_SUCCESS` goes first and comes last, so it never stands beside a mixture, even if the process is killed.
+        """
+        files, names = self.filesystem, self.names()
+        moves = [(self.path(name), self.hidden(name, "replaced")) for name in names if PART.fullmatch(name)]
+        moves += [(self.hidden(name), self.path(name)) for name in parts]
+        if SUCCESS in names:
+            files.rm_file(self.path(SUCCESS))
+        try:
+            for source, target in moves:
+                files.mv(source, target)
+            files.pipe_file(self.path(SUCCESS), b"")
+        except BaseException:
+            self._move_back(moves)
+            if SUCCESS in names:
+                files.pipe_file(self.path(SUCCESS), b"")
+            raise
+        with suppress(OSError):  # the result stands, and readers skip these
+            for name in filter(HIDDEN.fullmatch, self.names()):
+                files.rm_file(self.path(name))
+
+    def _move_back(self, moves: list[tuple[str, str]]) -> None:
+        """On an object store a move is a copy and a deletion, so one may be half done."""
+        present = set(map(self.path, self.names()))
+        if self.path(SUCCESS) in present:
+            self.filesystem.rm_file(self.path(SUCCESS))
+        for source, target in reversed(moves):
+            if target in present and source in present:
+                self.filesystem.rm_file(target)
+            elif target in present:
+                self.filesystem.mv(target, source)
+
+
+def require_pyarrow() -> Any:
+    try:
+        import pyarrow.parquet
+    except ImportError as error:
+        raise ImportError(
+            'NPPredictionWriter needs pyarrow, which is optional: pip install "np-torch[parquet]"'
+        ) from error
+    return pyarrow
+
+
+def _for_keeping(values: Any) -> Any:
+    """A small CPU tensor that outlives its step can pin a large block of the heap, so it becomes an array."""
+    return to_numpy(values).copy() if isinstance(values, Tensor) and values.is_cpu else values
+
+
+class Part:
+    """Collects batches where they are. Another thread fetches and writes them, so that no step waits for its device."""
+
+    def __init__(self, filesystem: Any, path: str, certificate: dict[str, Any]) -> None:
+        self.rows = 0
+        self.schema: Any = None
+        self._filesystem, self._path, self._arrow = filesystem, path, require_pyarrow()
+        self._metadata = {CERTIFICATE_KEY: json.dumps(certificate)}
+        self._batches: list[dict[str, Any]] = []
+        self._scores = 0
+        self._thread, self._open = ThreadPoolExecutor(1), ExitStack()
+        self._writing: Future[None] | None = None
+        self._writer: Any = None
+
+    def add(self, columns: dict[str, Any]) -> None:
+        """Add a batch's columns: tensors, arrays or lists of one length, which nothing changes afterwards."""
+        self._batches.append({name: _for_keeping(values) for name, values in columns.items()})
+        self.rows += len(columns["row"])
+        self._scores += columns["score"].numel()
+        if self._scores >= GROUP_SCORES or len(self._batches) >= GROUP_BATCHES:
+            self._hand_over()
+
+    def close(self) -> None:
+        with self._open, self._thread:
+            self._hand_over()
+            self._wait()
+
+    def discard(self) -> None:
+        """Raise nothing, so that the error that led here is the one seen."""
+        self._batches = []
+        with suppress(Exception):
+            self.close()
+        with suppress(Exception):
+            self._filesystem.rm_file(self._path)
+
+    def _wait(self) -> None:
+        if self._writing is not None:
+            self._writing.result()
+
+    def _hand_over(self) -> None:
+        self._wait()  # a slow store holds the loop back, rather than filling memory
+        batches, self._batches, self._scores = self._batches, [], 0
+        if batches:
+            self._writing = self._thread.submit(self._write, batches)
+
+    def _write(self, batches: list[dict[str, Any]]) -> None:
+        arrow, columns = self._arrow, {}
+        for name in batches[0]:
+            try:
+                column = self._join([batch[name] for batch in batches])
+                columns[name] = column if self.schema is None else column.cast(self.schema.field(name).type)
+            except (arrow.ArrowException, TypeError, ValueError, RuntimeError) as error:
+                raise ValueError(f"The column {name!r} needs one type and shape in all batches. {error}") from error
+        table = arrow.table(columns, metadata=self._metadata)
+        if self._writer is None:
+            self.schema = table.schema
+            file = self._open.enter_context(self._filesystem.open(self._path, "wb"))
+            # A dictionary only pays for columns of few values.
+            few = [name for name in ("loader", "label", "subgroup") if name in columns]
+            self._writer = self._open.enter_context(arrow.parquet.ParquetWriter(file, self.schema, use_dictionary=few))
+        self._writer.write_table(table)
+
+    def _join(self, parts: list[Any]) -> Any:
+        if all(isinstance(part, Tensor) for part in parts):
+            return self._nested(to_numpy(torch.cat(parts)))
+        if all(isinstance(part, np.ndarray) for part in parts):
+            return self._nested(np.concatenate(parts))
+        return self._arrow.array([value for part in parts for value in part])
+
+    def _nested(self, array: Any) -> Any:
+        """Several values for a row become a plain list, which every reader knows."""
+        if array.ndim == 1:
+            return self._arrow.array(array)
+        offsets = np.arange(len(array) + 1) * array.shape[1]
+        return self._arrow.ListArray.from_arrays(offsets, self._nested(array.reshape(-1, *array.shape[2:])))

@@ -1,0 +1,241 @@
+"""Give each process its share of a loader, so that every row is labelled once and has a known position."""
+
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from torch.utils.data import (
+    BatchSampler,
+    DataLoader,
+    DistributedSampler,
+    RandomSampler,
+    SequentialSampler,
+    WeightedRandomSampler,
+    default_collate,
+)
+
+from np_torch.data.loaders import kind_of, workers_of
+from np_torch.errors import UnsafeSetupError
+from np_torch.inference.predict_module import Key, read_column
+from np_torch.internals.lightning_api import copy_loader
+from np_torch.scoring.batches import copy_batch
+from np_torch.scoring.collectives import Collectives
+from np_torch.scoring.digests import digest
+from np_torch.scoring.model_state import preserve_random_state
+
+Positions = NDArray[np.int64]
+
+PROBED_ROWS = 16
+
+
+class Share(ABC):
+    """One process's batches of one loader.
+
+    It is no DataLoader, so Lightning leaves it alone. Lightning's own sampler lists all rows in memory, fails with
+    fewer rows than processes, and loses rows when the processes shuffle differently.
+    """
+
+    def __init__(self, loader: Any, columns: Mapping[str, Key]) -> None:
+        self._loader, self._columns = loader, columns
+        self._waiting: deque[tuple[Any, dict[str, Any]]] = deque()  # Lightning may fetch ahead of its steps
+
+    def __getattr__(self, name: str) -> Any:
+        # A module may look at `trainer.predict_dataloaders.dataset`.
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self._loader, name)
+
+    def __iter__(self) -> Iterator[Any]:
+        for batch, place in self._batches():
+            self._waiting.append((place, {name: read_column(batch, name, key) for name, key in self._columns.items()}))
+            yield batch
+
+    def peek_columns(self) -> dict[str, Any]:
+        """Return the columns of the batch whose step is due."""
+        return self._waiting[0][1]
+
+    def take(self, count: int) -> dict[str, Any]:
+        """Return the positions and columns of the batch whose step has just given `count` scores."""
+        place, columns = self._waiting.popleft()
+        columns = {"row": self._positions(place, count), **columns}
+        for name, values in columns.items():
+            if len(values) != count:
+                raise ValueError(
+                    f"A batch has {len(values):,} values for the column {name!r}, and {count:,} rows of scores. Each "
+                    "item of the data set must be one row of a batch: no collate_fn or hook may drop or add any."
+                )
+        return columns
+
+    @abstractmethod
+    def is_finished(self) -> bool:
+        """Whether all its rows have been taken."""
+
+    @abstractmethod
+    def _batches(self) -> Iterator[tuple[Any, Any]]:
+        """Yield each batch with what `_positions` needs."""
+
+    @abstractmethod
+    def _positions(self, place: Any, count: int) -> Positions: ...
+
+
+@dataclass(frozen=True)
+class Runs:
+    """Batches of consecutive rows, which take no memory."""
+
+    starts: range
+    size: int
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def __iter__(self) -> Iterator[Positions]:
+        return (np.arange(start, min(start + self.size, self.starts.stop), dtype=np.int64) for start in self.starts)
+
+
+@dataclass
+class AsLists:
+    """A batch sampler. A data set gets Python's integers, as from any other."""
+
+    batches: Runs | Sequence[Positions]
+    drawn: int = 0
+
+    def __len__(self) -> int:
+        return len(self.batches)
+
+    def __iter__(self) -> Iterator[list[int]]:
+        for rows in self.batches:
+            self.drawn += 1
+            yield rows.tolist()
+
+
+class IndexedShare(Share):
+    """Takes turns, batch by batch, at the rows that any process's sampler draws. All processes must build it."""
+
+    def __init__(self, loader: Any, columns: Mapping[str, Key], processes: Collectives) -> None:
+        check_data_set(loader, processes)
+        # Without a batch sampler, the sampler gives whole batches, and the data set reads them at once.
+        slot = "sampler" if loader.batch_sampler is None else "batch_sampler"
+        self._own, self._steps = _own_batches(getattr(loader, slot), len(loader.dataset), processes), 0
+        self._sampler = AsLists(self._own)
+        super().__init__(with_samplers(loader, **{slot: self._sampler}), columns)
+
+    def __len__(self) -> int:
+        return len(self._own)
+
+    def is_finished(self) -> bool:
+        return self._steps == len(self._own)
+
+    def _batches(self) -> Iterator[tuple[Any, Any]]:
+        return zip(self._loader, self._own, strict=False)
+
+    def _positions(self, place: Positions, count: int) -> Positions:
+        self._steps += 1
+        if self._steps > self._sampler.drawn:
+            raise UnsafeSetupError(
+                f"This {type(self._loader).__name__} does not follow its sampler, so its rows' positions are unknown. "
+                "Use a plain DataLoader, or give its batches as an IterableDataset."
+            )
+        return place
+
+
+def with_samplers(loader: Any, **samplers: Any) -> Any:
+    """Copy a loader, which then gives the batches of these samplers in their order."""
+    kept = {"dataset": loader.dataset, "sampler": range(len(loader.dataset)), "batch_sampler": None}
+    return copy_loader(loader, {**kept, **samplers, "in_order": True, "persistent_workers": False})
+
+
+def means_all_rows(sampler: Any, rows: int, processes: Collectives) -> bool:
+    """Whether the sampler is one of torch's that orders, weights or shards a whole data set for these processes."""
+    kind = kind_of(sampler)
+    if kind is DistributedSampler:
+        return bool(len(sampler.dataset) == rows and sampler.num_replicas == processes.size)
+    return kind in (SequentialSampler, RandomSampler, WeightedRandomSampler) and len(sampler) == rows
+
+
+def _own_batches(batch_sampler: Any, rows: int, processes: Collectives) -> Runs | Sequence[Positions]:
+    size = 0
+    if kind_of(batch_sampler) is BatchSampler:
+        size = batch_sampler.batch_size * means_all_rows(batch_sampler.sampler, rows, processes)
+        batch_sampler = BatchSampler(batch_sampler.sampler, batch_sampler.batch_size, drop_last=False)
+    if size := min(processes.gather(lambda: size)):
+        return Runs(range(processes.rank * size, rows, processes.size * size), size)
+
+    # Any other sampler may name a subset, shard, pad, or size batches by their content. So see what it draws.
+    drawn, seen = list[Positions](), np.zeros(rows, dtype=bool)
+
+    def draw() -> bytes:
+        drawn.extend(_unseen((_as_positions(batch, rows) for batch in batch_sampler), seen))
+        return np.packbits(seen).tobytes()
+
+    masks = processes.gather(draw)
+    if len(set(masks)) == 1:  # the same rows, though maybe in another order
+        return processes.from_first(lambda: drawn)[processes.rank :: processes.size]
+    seen[:] = False
+    for mask in masks[: processes.rank]:
+        seen |= np.unpackbits(np.frombuffer(mask, np.uint8), count=rows).view(bool)
+    return list(_unseen(drawn, seen))
+
+
+def _unseen(batches: Iterable[Positions], seen: Any) -> Iterator[Positions]:
+    """Yield the batches without the rows that were `seen`, and mark theirs."""
+    for batch in batches:
+        once = batch[np.sort(np.unique(batch, return_index=True)[1])]
+        if len(new := once[~seen[once]]):
+            seen[new] = True
+            yield new
+
+
+def _as_positions(batch: Any, rows: int) -> Positions:
+    found = np.asarray(list(batch))
+    if found.size and not (found.ndim == 1 and found.dtype.kind in "iu" and 0 <= found.min() <= found.max() < rows):
+        raise UnsafeSetupError(
+            f"The loader's sampler draws {batch!r:.60}, which are no positions in a data set of {rows:,} rows. "
+            "Give NPPredictionWriter a data set that is indexed from 0, or an IterableDataset."
+        )
+    return found.astype(np.int64)
+
+
+def check_data_set(loader: Any, processes: Collectives) -> None:
+    """Refuse data sets that differ between the processes, and a `collate_fn` that sorts. All must call it."""
+    own_collate = loader.batch_sampler is not None and loader.collate_fn is not default_collate
+    with preserve_random_state():
+        first, second = _read_twice(loader) if processes.size > 1 or own_collate else ([], [])
+        reorders = own_collate and _reorders(loader.collate_fn, first)
+    content = digest(first) if first and digest(first) == digest(second) else None  # random rows show nothing
+    sizes, contents, reordering = zip(*processes.gather(lambda: (len(loader.dataset), content, reorders)), strict=True)
+    if len(set(sizes)) > 1 or (None not in contents and len(set(contents)) > 1):
+        raise UnsafeSetupError(
+            "The processes have different data sets, so a row has no one position. Give each the whole data set in "
+            "the same order (seed any random_split): NPPredictionWriter shares out the rows."
+        )
+    if any(reordering):
+        raise UnsafeSetupError(
+            "The loader's collate_fn reorders or drops rows, so labels would be written at other rows' positions. "
+            "Keep the rows in their order; pack_padded_sequence takes them so with enforce_sorted=False."
+        )
+
+
+def _read_twice(loader: Any) -> tuple[list[Any], list[Any]]:
+    size = len(loader.dataset)
+    rows = np.linspace(0, size - 1, min(size, PROBED_ROWS)).round().astype(int).tolist()
+    with suppress(Exception):  # a data set may give whole batches only
+        items = list(DataLoader(loader.dataset, None, sampler=rows * 2, collate_fn=copy_batch, **workers_of(loader)))
+        return items[: len(rows)], items[len(rows) :]
+    return [], []
+
+
+def _reorders(collate: Callable[[Any], Any], items: list[Any]) -> bool:
+    """Whether two different rows give the same batch in either order."""
+
+    def batch(*rows: Any) -> str:
+        return digest(collate(copy_batch(list(rows))))
+
+    with suppress(Exception):  # it may need rows that belong together
+        return any(batch(a, b) == batch(b, a) and batch(a, a) != batch(b, b) for a, b in pairwise(items))
+    return False
