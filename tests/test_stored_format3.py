@@ -1,5 +1,6 @@
 """Everything that release 0.3 could store opens whole: checkpoints of each task, and pickles of each kind of object."""
 
+import warnings
 from pathlib import Path
 
 import pytest
@@ -82,12 +83,12 @@ def test_a_pickled_predictor_or_ensemble(name):
 
 
 @pytest.mark.parametrize("name", ["vote", "mean", "crossfit", "triage", "blend", "categorical"])
-@pytest.mark.filterwarnings("ignore:.*held-out rows repeat")  # the categorical one's rows are whole numbers
 def test_a_pickled_classifier_labels_and_trains_on(name):
     classifier, labels = unpickle("classifiers", name)
     x, new = (X.abs().round(), NEW.abs().round()) if name == "categorical" else (X, NEW)
     assert_labels(classifier.predict(new), labels)
     n = classifier.head.certificate.bounds[0].n
+    warnings.filterwarnings("ignore", ".*If (they|those) are copies")  # rows of whole numbers often look alike
     make_trainer().fit(classifier.train(), make_loader(x, Y))
     assert classifier.head.certificate.bounds[0].n == n
 

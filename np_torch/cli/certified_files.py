@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from np_torch.errors import CheckpointError
 from np_torch.heads.base import Head
-from np_torch.heads.checkpoints import load_checkpoint, save_file
+from np_torch.heads.checkpoints import load_checkpoint, save_checkpoint
 from np_torch.heads.choice import read_head
 from np_torch.heads.triage import NPTriageHead
 from np_torch.tables.labels import known_labels, merge_unprotected, read_labels
@@ -26,7 +26,7 @@ ANY_OTHER = "any other"
 def save_with_names(head: Head[Any], path: Path, names: Sequence[str], named_class: int, *, several: bool) -> None:
     """Both classes of triage are protected, so --protected alone could not say later which is which."""
     stored = {"format": NAMES_FORMAT, "names": list(names), "named_class": named_class, "several": several}
-    save_file(head.as_checkpoint() | {NAMES_KEY: stored}, path)
+    save_checkpoint(head.as_checkpoint() | {NAMES_KEY: stored}, path)
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from np_torch.cli.output import json_text, whole_file
+from np_torch.cli.output import json_text
 from np_torch.errors import CheckpointError
+from np_torch.files import whole_file
 from np_torch.heads.base import Head
 from np_torch.monitoring.monitor import NPMonitor, Reading
 from np_torch.tables.parts import hash_rows

@@ -2,8 +2,6 @@
 
 import json
 import os
-import shutil
-import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -26,20 +24,6 @@ def check_output(path: str | Path, inputs: Iterable[str | Path] = ()) -> Path:
     if not os.access(path.parent, os.W_OK):
         raise ValueError(f"Cannot write {path}: the folder {path.parent} is read-only.")
     return path
-
-
-@contextmanager
-def whole_file(path: str | Path) -> Iterator[Path]:
-    """Yield a scratch path of the same name. It replaces `path` only if the block ends without an error."""
-    name, target = Path(path).name, check_output(path).resolve()
-    with tempfile.TemporaryDirectory(prefix=".np-torch-", dir=target.parent) as folder:
-        scratch = Path(folder, name)
-        yield scratch
-        with suppress(OSError), scratch.open("rb+") as file:  # not every file system can
-            os.fsync(file.fileno())  # or a power cut could leave the new name on an empty file
-        if target.exists():
-            shutil.copymode(target, scratch)
-        scratch.replace(target)
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from np_torch.errors import CheckpointError, GuaranteeWarning, NotCalibratedError, PowerWarning, doubt, warn
 from np_torch.files import Source
-from np_torch.heads.checkpoints import load_checkpoint, save_file
+from np_torch.heads.checkpoints import load_checkpoint, save_checkpoint
 from np_torch.heads.provenance import Provenance
 from np_torch.heads.scores import Cutoffs, OwnScores, as_scores, dtype_name, member_scores
 from np_torch.heads.storage import Evidence, decode_state, encode_state, find_record, make_record, read_evidence
@@ -355,7 +355,7 @@ class Head(Rule[CertificateT]):
         Args:
             path: Where to write: a path, an fsspec address or an open file.
         """
-        save_file(self.as_checkpoint(), path)
+        save_checkpoint(self.as_checkpoint(), path)
 
     def as_checkpoint(self) -> dict[str, Any]:
         """Return what `save` writes."""

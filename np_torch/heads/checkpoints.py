@@ -1,4 +1,4 @@
-"""Read a checkpoint without running code from it."""
+"""Write a checkpoint, and read one without running code from it."""
 
 import copy
 import os
@@ -13,14 +13,15 @@ from typing import IO, Any
 import torch
 
 from np_torch.errors import CheckpointError
-from np_torch.files import Source, opened
+from np_torch.files import Source, opened, whole_file
 
 # What a distributed checkpoint's folder holds besides its shards.
 METADATA = "meta.pt"
 
 
-def save_file(contents: dict[str, Any], target: Source) -> None:
-    with opened(target, "wb") as file:
+def save_checkpoint(contents: dict[str, Any], target: Source) -> None:
+    # Through an open file, so that a full disk raises an OSError that says so.
+    with whole_file(target) as scratch, scratch.open("wb") as file:
         torch.save(contents, file)
 
 

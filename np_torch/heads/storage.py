@@ -11,7 +11,7 @@ from torch import Tensor
 
 from np_torch.errors import CheckpointError
 
-FORMAT = 3
+FORMAT = 4
 RECORD_KEY = "np_torch"
 CERTIFICATE_KEY = "np_torch.certificate"  # in the metadata of ONNX and Parquet files
 

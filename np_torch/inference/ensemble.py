@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from np_torch.errors import CheckpointError, NotCalibratedError
 from np_torch.files import Source
 from np_torch.heads.binary import NPHead, vote
-from np_torch.heads.checkpoints import load_checkpoint, save_file
+from np_torch.heads.checkpoints import load_checkpoint, save_checkpoint
 from np_torch.heads.scores import OwnScores
 from np_torch.heads.storage import FORMAT, check_format, find_record
 from np_torch.inference.loading import build_module, configured, is_lightning_class, load_weights, read_checkpoint
@@ -170,7 +170,7 @@ class NPEnsemble(nn.Module):
             path: Where to write: a path, an fsspec address or an open file.
         """
         header = {"format": FORMAT, "members": [head.members for head in self._heads]}
-        save_file({ENSEMBLE_KEY: header, "state_dict": self.state_dict()}, path)
+        save_checkpoint({ENSEMBLE_KEY: header, "state_dict": self.state_dict()}, path)
 
     @classmethod
     def load(cls, path: Source, model: Architecture, *, score_fn: ScoreFn | str | None = None) -> "NPEnsemble":

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from np_torch.errors import Finding, emit
-from np_torch.files import Source, opened
+from np_torch.files import Source, whole_file
 from np_torch.heads.scores import OwnScores
 from np_torch.heads.storage import CERTIFICATE_KEY
 from np_torch.scoring.batches import SEQUENCES, count_rows, map_tensors, tensors_in
@@ -67,9 +67,9 @@ def to_onnx(scorer: CheckedScorer, path: Source, example: Any) -> None:
         )
     _drop_unused_inputs(program.model.graph)
     program.model.metadata_props[CERTIFICATE_KEY] = json.dumps(scorer.head.certificate.to_dict())
-    content = program.model_proto.SerializeToString()  # first, so that a failure leaves an older file whole
-    with opened(path, "wb") as file:
-        file.write(content)
+    content = program.model_proto.SerializeToString()
+    with whole_file(path) as scratch:
+        scratch.write_bytes(content)
     if "16" not in scorer.pipeline.precision:  # of which the export has warned
         inputs = {"input": tensors[0], **dict(zip(_names(example), tensors, strict=True))}
         emit(_check_in_runtime(content, inputs, expected, 10 * rounding_of(scorer.model, scorer.pipeline, expected)))

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from np_torch.errors import UnsafeSetupError, emit
 from np_torch.files import Source
 from np_torch.heads.base import Head
-from np_torch.heads.checkpoints import save_file
+from np_torch.heads.checkpoints import save_checkpoint
 from np_torch.heads.choice import read_head
 from np_torch.heads.provenance import Provenance
 from np_torch.heads.storage import RECORD_KEY, make_record
@@ -123,7 +123,7 @@ class NPPredictor(nn.Module):
         head, method = self.head, self._checked_scorer().pipeline.score_fn
         if head.provenance is None and isinstance(method, str):
             head = copy.copy(head).bind(Provenance(fingerprint_model(self.model), score_fn=f".{method}"))
-        save_file({**checkpoint_of(self.model), RECORD_KEY: make_record(head.encode(), head.evidence)}, path)
+        save_checkpoint({**checkpoint_of(self.model), RECORD_KEY: make_record(head.encode(), head.evidence)}, path)
 
     @classmethod
     def from_checkpoint(

@@ -37,6 +37,7 @@ class Certificate:
         scoring: What computed the scores: `forward` or a `score_fn`, and the hooks that changed the batch first.
         device: The kind of device that computed them.
         warnings: The text of each `GuaranteeWarning` about this calibration.
+        unchecked: Each check that applied and could not run, and so has neither passed nor failed.
         cross_fitted: Whether `n` counts out-of-fold scores, each from the member that did not train on its row.
         label: Which of several labels it is for, if any.
         subgroup: Which subgroup it is for, if any.
@@ -73,6 +74,7 @@ class Certificate:
     label: int | None = None
     subgroup: Value | None = None
     subgroups: tuple["Certificate", ...] = ()
+    unchecked: tuple[str, ...] = ()
 
     @property
     def bounds(self) -> tuple["Certificate", ...]:
@@ -106,7 +108,11 @@ class Certificate:
     def to_dict(self) -> dict[str, Any]:
         """Return plain JSON, in which an infinite threshold is the string "inf" or "-inf"."""
         values = _for_json(self.thresholds)
-        lists = {"warnings": list(self.warnings), "subgroups": [each.to_dict() for each in self.subgroups]}
+        lists = {
+            "warnings": list(self.warnings),
+            "subgroups": [each.to_dict() for each in self.subgroups],
+            "unchecked": list(self.unchecked),
+        }
         return {**asdict(self), "threshold": values if self.members > 1 else values[0], **lists}
 
     @classmethod
@@ -119,9 +125,8 @@ class Certificate:
         value = data["threshold"]
         threshold = tuple(map(float, value)) if isinstance(value, list) else float(value)
         subgroups = tuple(map(cls.from_dict, data.get("subgroups", ())))
-        return cls(
-            **{**data, "threshold": threshold, "warnings": tuple(data.get("warnings", ())), "subgroups": subgroups}
-        )
+        texts = {name: tuple(data.get(name, ())) for name in ("warnings", "unchecked")}
+        return cls(**{**data, **texts, "threshold": threshold, "subgroups": subgroups})
 
     @classmethod
     def of_subgroups(cls, own: Sequence["Certificate"]) -> "Certificate":
@@ -181,6 +186,10 @@ class _OfSeveralBounds:
     @property
     def warnings(self) -> tuple[str, ...]:
         return self.bounds[0].warnings
+
+    @property
+    def unchecked(self) -> tuple[str, ...]:
+        return self.bounds[0].unchecked
 
 
 @dataclass(frozen=True)

@@ -45,7 +45,8 @@ def conditions_of(certificate: "Certificate") -> dict[str, str]:
         lines["Scored by"] = f"{certificate.scoring}, on {certificate.device}"
     if certificate.grouped:
         lines["Groups"] = "whole groups were held out; the rate is that of one random row from each new group"
-    return lines | {f"Warning {number}": text for number, text in enumerate(certificate.warnings, 1)}
+    lines |= {f"Warning {number}": text for number, text in enumerate(certificate.warnings, 1)}
+    return lines | {f"Not checked {number}": text for number, text in enumerate(certificate.unchecked, 1)}
 
 
 def render(lines: Mapping[str, str]) -> str:

@@ -9,8 +9,8 @@ from scipy import stats
 
 from np_torch import NPHead, NPMulticlassHead
 from np_torch.cli import main as dispatch
-from np_torch.cli.output import whole_file
 from np_torch.cli.score_files import runs_backwards
+from np_torch.files import whole_file
 from tests.support import assert_rate_at_most
 
 RNG = np.random.default_rng(0)

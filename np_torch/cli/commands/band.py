@@ -4,10 +4,11 @@ import argparse
 from pathlib import Path
 
 from np_torch.cli.arguments import add_levels, command_parser, probability
-from np_torch.cli.output import check_output, json_text, whole_file
+from np_torch.cli.output import check_output, json_text
 from np_torch.cli.reports.band_page import render_page
 from np_torch.cli.reports.bands import Comparison
 from np_torch.cli.score_files import ScoreFile, add_score_arguments, load_scores
+from np_torch.files import whole_file
 from np_torch.metrics.plots import plot_bands
 from np_torch.statistics.band import NPROCBand
 from np_torch.statistics.band_bounds import SortedScores, band_of, default_alphas

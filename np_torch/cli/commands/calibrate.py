@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from np_torch.cli.arguments import add_levels, command_parser, probability
-from np_torch.cli.output import check_output, json_text, whole_file
+from np_torch.cli.output import check_output, json_text
 from np_torch.cli.reports.certificates import describe_certificate
 from np_torch.cli.score_files import ScoreFile, add_score_arguments, load_scores
+from np_torch.files import whole_file
 from np_torch.statistics.audit import Audit
 from np_torch.statistics.bounds import Bound, Subgroups, by_subgroup, require_rows
 from np_torch.statistics.ranks import min_sample_size, too_few_rows

@@ -10,8 +10,9 @@ import numpy as np
 
 from np_torch.cli.arguments import command_parser, probability
 from np_torch.cli.fresh_rows import CONTRADICTED, FreshRows, add_fresh_arguments, read_fresh_rows
-from np_torch.cli.output import check_output, json_text, taking_turns, whole_file
+from np_torch.cli.output import check_output, json_text, taking_turns
 from np_torch.cli.reports.certificates import decision_names
+from np_torch.files import whole_file
 from np_torch.monitoring.report import SILENCE, describe_monitor
 from np_torch.statistics.checks import UNKNOWN
 from np_torch.statistics.triage import REVIEW

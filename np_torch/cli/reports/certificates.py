@@ -34,6 +34,7 @@ def describe_certificate(certificate: AnyCertificate, names: Sequence[str]) -> s
     )
     lines.append(f"It {verb} for new rows drawn like the held-out ones, if the model never learned from those.")
     lines += [f"Warning: {text}" for text in first.warnings]
+    lines += [f"Not checked: {text}" for text in first.unchecked]
     return "\n  ".join(["Guarantee" if certificate.proved else f"Guarantee (not proved for {method})", *lines])
 
 

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from np_torch.cli.output import json_text, whole_file
+from np_torch.cli.output import json_text
 from np_torch.cli.reports.certificates import describe_certificate
 from np_torch.cli.reports.outcomes import Outcomes
 from np_torch.cli.reports.run_picture import draw_run
+from np_torch.files import whole_file
 from np_torch.heads.base import Head
 from np_torch.statistics.band import NPROCBand
 

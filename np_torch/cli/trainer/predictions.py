@@ -13,12 +13,13 @@ import torch
 from pyarrow import csv, parquet
 from torch import Tensor
 
-from np_torch.cli.output import check_output, whole_file
+from np_torch.cli.output import check_output
 from np_torch.cli.reports.certificates import decision_names
 from np_torch.cli.trainer.options import TableOptions
 from np_torch.cli.trainer.progress import progress_bar
 from np_torch.cli.trainer.sources import source_chunks
 from np_torch.cli.trainer.table_data import scoring_rows
+from np_torch.files import whole_file
 from np_torch.heads.base import Head
 from np_torch.tables.reader import Table
 from np_torch.tables.reader.cells import Cells, fold
