@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from np_torch.heads.multiclass import NPMulticlassHead as NPMulticlassHead
     from np_torch.heads.multilabel import NPMultilabelHead as NPMultilabelHead
     from np_torch.heads.triage import NPTriageHead as NPTriageHead
+    from np_torch.inference.certify import certify as certify
     from np_torch.inference.certify import recalibrate as recalibrate
     from np_torch.inference.collect import collect_scores as collect_scores
     from np_torch.inference.collect import pool_scores as pool_scores
@@ -85,7 +86,7 @@ _NAMES_BY_MODULE = {
     "heads.triage": ["NPTriageHead"],
     "monitoring.monitor": ["NPMonitor"],
     "monitoring.plots": ["plot_monitor"],
-    "inference.certify": ["recalibrate"],
+    "inference.certify": ["certify", "recalibrate"],
     "inference.verify": ["Verification"],
     "statistics.audit": ["Audit"],
     "statistics.band": ["NPROCBand"],

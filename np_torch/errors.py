@@ -3,7 +3,7 @@
 import inspect
 import traceback
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 
@@ -121,24 +121,39 @@ def describe(error: Exception) -> str:
     return str(error) if type(error).__module__.startswith("np_torch") else f"{type(error).__name__}: {error}"
 
 
+class NotChecked(Warning):
+    """The kind of a `Finding` about a check that could not run. It is listed in the certificate, and never issued."""
+
+
 @dataclass(frozen=True)
 class Finding:
+    """What a check found. Every check returns a list of these, which is empty if it passed."""
+
     message: str
     kind: type[Exception] = GuaranteeWarning
-    """An error where it is proof, `GuaranteeWarning` for a doubt, and `UserWarning` where a check could not run."""
+    """An error class where there is proof, `GuaranteeWarning` where there is only evidence, or `NotChecked`."""
 
     @property
     def is_proof(self) -> bool:
         return not issubclass(self.kind, Warning)
 
 
-def emit(findings: Iterable[Finding], doubts: list[str] | None = None, say: Callable[..., None] = warn) -> None:
-    """Raise the first proof, or else warn. Doubts join `doubts`, a certificate's, and are said only when new."""
-    doubts = [] if doubts is None else doubts
-    for finding in sorted(findings, key=lambda each: not each.is_proof):
+def raise_proofs(findings: Iterable[Finding]) -> None:
+    """Raise the first finding that proves the guarantee void, if there is one."""
+    for finding in findings:
         if finding.is_proof:
             raise finding.kind(finding.message)
-        if finding.message not in doubts:
-            if finding.kind is GuaranteeWarning:
-                doubts.append(finding.message)
-            say(finding.message, finding.kind)
+
+
+def emit(findings: Iterable[Finding]) -> None:
+    """Raise the first proof among `findings`. If there is none, issue each warning once."""
+    distinct = list(dict.fromkeys(findings))
+    raise_proofs(distinct)
+    for finding in distinct:
+        if issubclass(finding.kind, Warning) and finding.kind is not NotChecked:
+            warn(finding.message, finding.kind)
+
+
+def as_warnings(findings: Iterable[Finding]) -> list[Finding]:
+    """Turn proofs into warnings, for a caller that may have a valid reason which np_torch cannot see."""
+    return [Finding(finding.message) if finding.is_proof else finding for finding in findings]

@@ -14,7 +14,7 @@ from fsspec.implementations.memory import MemoryFile
 from np_torch import NPEnsemble, NPHead, NPPredictor
 from np_torch.files import opened, whole_file, write_text
 
-MODEL, HEAD = torch.nn.Linear(4, 1), NPHead().calibrate(range(100))
+MODEL, HEAD = torch.nn.Sequential(torch.nn.Linear(4, 9000), torch.nn.Linear(9000, 1)), NPHead().calibrate(range(100))
 WRITERS = {
     "head": HEAD.save,
     "predictor": NPPredictor(MODEL, HEAD).save,
@@ -43,7 +43,9 @@ def room_for(size):
 @pytest.mark.filterwarnings("ignore")
 def test_a_full_disk_leaves_the_older_file(write, prefix, tmp_path):
     (tmp_path / "shipped").write_bytes(b"older")
-    with pytest.raises((OSError, RuntimeError)), room_for(200):
+    if write is WRITERS["onnx"]:
+        write(io.BytesIO())  # so that the exporter's own caches are written while there is room
+    with pytest.raises(OSError, match="too large"), room_for(200):
         write(f"{prefix}{tmp_path}/shipped")
     assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == {"shipped": b"older"}
 

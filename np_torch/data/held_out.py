@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-from lightning.pytorch import Trainer
+import torch
 from numpy.typing import NDArray
 from torch.utils.data import DataLoader
 
@@ -14,29 +15,63 @@ from np_torch.data.loaders import is_indexable
 from np_torch.data.options import Options
 from np_torch.data.probing import ReadTwice, labels_agree, probe, read_labels, read_row_keys, reorders_rows
 from np_torch.data.row_identity import RowIdentity, exposed_labels, tensor_digests
-from np_torch.data.rows import SEEN_ROWS, CalibrationRows
+from np_torch.data.rows import UnseenRows
 from np_torch.data.split import Pool, StoredSplit, folds_of, inherit_split
 from np_torch.data.subsets import USE_CALIBRATION_LOADER, reading_loader, splittable_rows, training_loader
-from np_torch.errors import TooFewRowsError, UnsafeSetupError
+from np_torch.errors import Finding, TooFewRowsError, UnsafeSetupError
 from np_torch.heads.base import Head
 from np_torch.heads.binary import NPHead
+from np_torch.heads.storage import Evidence
+from np_torch.internals import lightning_api
 from np_torch.internals.lightning_api import flatten_loaders, replace_loaders
+from np_torch.scoring.checks.rows import check_copies
 from np_torch.scoring.digests import digest
 from np_torch.scoring.labels import LabelReader
+from np_torch.scoring.scoring_pass import ScoredRows, check_one_score_each
+from np_torch.statistics.bounds import Subgroups
 from np_torch.statistics.checks import UNKNOWN, to_numpy
 from np_torch.statistics.split import Rows, group_codes
 
 
-class HeldOutRows(CalibrationRows):
+class HeldOutRows(UnseenRows):
     """Splits the first train loader it meets, and holds later ones to the same data and the same split."""
 
-    def __init__(self, options: Options, trainer: Trainer, head: Head[Any], known: StoredSplit | None) -> None:
-        super().__init__(options, trainer, head, known)
+    def __init__(self, options: Options, trainer: Any, head: Head[Any], known: StoredSplit | None) -> None:
+        """`known` is the split of the weights' earlier fit, which must be kept."""
+        super().__init__(
+            head,
+            options.calibration_label_key(trainer),
+            is_open=options.leaves_head_open(trainer),
+            progress=lightning_api.shows_progress(trainer),
+        )
+        self.options, self.trainer, self._known = options, trainer, known
         self.splits = head.members if getattr(trainer.lightning_module, "trains_members_apart", False) else 1
         self.folds = folds_of(options, trainer.lightning_module, head)
+        self.out_of_fold: Rows | None = None
+        """Where members cross-fit, the one that left out each row of `loader`."""
         self._content: str | None = None
 
+    def evidence(self, head: Head[Any], scored: ScoredRows, precision: str) -> Evidence:
+        labels = self._checked_labels(scored.labels)
+        check_one_score_each(scored.scores, len(labels))
+        scores = head.shape_scores(scored.scores)
+        if self.out_of_fold is not None:
+            scores = scores.gather(1, torch.from_numpy(self.out_of_fold)[:, None])
+        return replace(
+            self._evidence_of(scores, labels, self._picks, precision),
+            out_of_fold=self.out_of_fold is not None,
+            holdout=self.split.holdout,
+            band=self.split.band,
+            dataset_size=self._dataset_size,
+        )
+
+    def findings(self) -> list[Finding]:
+        if of_table := getattr(self.trainer.datamodule, "np_torch_doubts", ()):  # a table has compared all its rows
+            return [*map(Finding, self.split.doubts), *map(Finding, of_table)]
+        return super().findings()
+
     def describe(self) -> str:
+        """Say in one line which rows are held out."""
         if self.out_of_fold is not None:
             return f"NPCallback cuts {len(self._labels):,} protected rows into {self.folds} folds: one for each member."
         labels = self._labels[self._picks[0]]
@@ -54,6 +89,7 @@ class HeldOutRows(CalibrationRows):
         return f"NPCallback holds out {held}{whole}{' for each member' if self.splits > 1 else ''}."
 
     def recall_calibration(self, earlier: Sequence[str]) -> None:
+        """Warn if the `Provenance.rows` of a calibration that the weights had before this fit show another split."""
         if earlier and earlier[0] == self.split.content and earlier[1] != self.split.name:
             self.split = self.split.doubted(
                 "The weights were trained on this data with other rows held out, so they may have seen those held "
@@ -61,6 +97,7 @@ class HeldOutRows(CalibrationRows):
             )
 
     def for_training(self, loaders: Any) -> Any:
+        """Return copies of the user's train loaders without the held-out rows. The first call draws the split."""
         given = flatten_loaders(loaders)
         drawn = [splittable_rows(loader) for loader in given]
         if any(loader.dataset is not given[0].dataset for loader in given) or (self.splits > 1 and len(given) > 1):
@@ -74,6 +111,7 @@ class HeldOutRows(CalibrationRows):
         return filtered if self.splits > 1 else replace_loaders(loaders, filtered)
 
     def check_in_use(self, loaders: Any) -> None:
+        """Raise unless the Trainer's `loaders` came from `for_training`."""
         for loader in flatten_loaders(loaders):
             if not any(getattr(loader, "dataset", None) is dataset for dataset in self._filtered):
                 raise UnsafeSetupError(
@@ -82,22 +120,24 @@ class HeldOutRows(CalibrationRows):
                 )
 
     def training_readers(self) -> list[Any]:
+        """Return unshuffled loaders over the training rows alone: one, or one for each member."""
         return [reading_loader(self._view, self._rows[~excluded[self._rows]]) for excluded in self._excluded]
 
-    def trial_loader(self) -> Any:
-        return self.training_readers()[0]
+    def example_loader(self) -> Any:
+        return self.training_readers()[0]  # training rows, since their rough range is stored
 
-    def pick(self, reader: LabelReader) -> tuple[Rows, Rows]:
+    def _checked_labels(self, reader: LabelReader) -> Rows:
+        """Return the labels of the rows in `loader`, after checking them against those that `reader` has read."""
         if not labels_agree(reader, self._labels, self.space):
             raise _labels_differ()
         by_label = self.split.by_label  # rows held out for another label are a biased sample of this one's
-        return self._labels if by_label is None else np.where(by_label.numpy(), self._labels, UNKNOWN), self._picks
+        return self._labels if by_label is None else np.where(by_label.numpy(), self._labels, UNKNOWN)
 
     def _inspect(self, loader: DataLoader[Any], drawn: Rows) -> None:
         dataset: Any = loader.dataset
-        everything, self.dataset_size = np.arange(len(dataset)), len(dataset)
-        self._identity = RowIdentity()
-        ids = self._identity.of(dataset, everything)
+        everything, self._dataset_size = np.arange(len(dataset)), len(dataset)
+        self.guard.identity = RowIdentity()
+        ids = self.guard.identity.of(dataset, everything)
         drawn = np.flatnonzero(np.bincount(drawn))
         # A row that oversampling repeats counts once, and all its copies are held out together.
         rows = np.sort(drawn[np.unique(ids[drawn], return_index=True)[1]])
@@ -129,9 +169,9 @@ class HeldOutRows(CalibrationRows):
         if self._content is None:
             self._split(content, stored, ids)
         self._content = content
-        self._anchor(reading_loader(view, self._scored))
+        self._read_in_fixed_order(reading_loader(view, self._scored))
         reserved = everything[self._excluded.any(axis=0)]
-        self._reserved = np.concatenate([ids[reserved], self._identity.of(view.dataset, reserved)])
+        self.guard.reserved = np.concatenate([ids[reserved], self.guard.identity.of(view.dataset, reserved)])
 
     def _inference_view(self, loader: DataLoader[Any]) -> DataLoader[Any]:
         """Return a loader whose data set has the training rows, in their places, as they are met in use."""
@@ -207,8 +247,11 @@ class HeldOutRows(CalibrationRows):
         groups = self._per_row("groups")
         codes = None if groups is None else group_codes(groups, len(ids))
         self.grouped = codes is not None
-        found = self._take_task(self._row_labels, self.options.resolve("subgroups", self.trainer), len(ids))
-        self._row_subgroups = subgroups = None if found is None else found[self._rows].present()
+        given = self.options.resolve("subgroups", self.trainer)
+        self._fit_head_to_labels(
+            self._row_labels, has_band=bool(self.options.band_holdout), has_subgroups=given is not None
+        )
+        self._row_subgroups = subgroups = None if given is None else Subgroups.of(given, len(ids))[self._rows].present()
         parts = [] if subgroups is None else [subgroups.codes]
         if self.folds is not None and not isinstance(self.head, NPHead):
             raise UnsafeSetupError("Cross-fitting is for two classes with one threshold. Leave out folds.")
@@ -240,18 +283,25 @@ class HeldOutRows(CalibrationRows):
         keys = [ids] if codes is None else [ids, codes]
         self._excluded = np.array([np.any([np.isin(key, key[rows]) for key in keys], axis=0) for rows in held])
 
-        # A wrong label among the held-out rows should show now, not at the first checkpoint.
-        labels, (picks, *_) = self.pick(
+        self.data_digests, self.is_one_fold = (self.split.content, self.split.name), self.split.fold is not None
+        self._check_held_out_rows()
+
+    def _check_held_out_rows(self) -> None:
+        """Look now, and not at the first checkpoint, for wrong labels, too few rows, and copies."""
+        labels = self._checked_labels(
             read_labels(reading_loader(self._view, self._scored), self.label_key, self.progress)
         )
-        own = None if self.subgroups is None else self.subgroups[picks]
-        if self.split.fold is None:
-            self._check_enough(labels[picks], "held out, and the earlier fit's split must be kept", own)
-        trained = self._rows[(~self._excluded[:, self._rows]).sum(axis=0) > 0]
-        self._seen["train"] = self._spread_of_keys(self._view, trained, SEEN_ROWS)
+        picks = self._picks[0]
+        if not self.is_one_fold:
+            subgroups = None if self.subgroups is None else self.subgroups[picks]
+            self._check_enough(labels[picks], "held out, and the earlier fit's split must be kept", subgroups)
         if not self.grouped:  # groups say which rows belong together, and so that the others are independent
+            keys = list(read_row_keys(self._view, self._scored).values())
             remedy = "Oversample with a WeightedRandomSampler instead, or pass groups= with one value for each case."
-            self._note_copies(read_row_keys(self._view, self._scored), "held-out rows", remedy)
+            self._findings = check_copies(keys, "held-out rows", remedy)
+            self.guard.keys = set() if self._findings else set(keys)
+        trained = self._rows[(~self._excluded[:, self._rows]).any(axis=0)]
+        self.guard.compare_content(self._view, trained, "train", skipped=self._scored)
 
     def _draw(self, fingerprint: str, content: str, groups: Rows | None) -> StoredSplit:
         pool = Pool(self._rows, self._row_labels, groups, self._row_subgroups, fingerprint, content)

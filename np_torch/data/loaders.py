@@ -17,6 +17,7 @@ from torch.utils.data import (
     WeightedRandomSampler,
 )
 
+from np_torch.errors import Finding, UnsafeSetupError
 from np_torch.scoring.model_state import preserve_random_state
 from np_torch.statistics.checks import to_numpy
 from np_torch.statistics.split import Rows
@@ -98,7 +99,10 @@ def drawn_rows(loader: Any) -> Rows | None:
 
 
 def sampled_rows(loader: Any) -> Rows | None:
-    """Return `drawn_rows` or else, for any sampler over a map-style data set, what one epoch of it draws."""
+    """Return `drawn_rows` or else, for any sampler over a map-style data set, what one epoch of it draws.
+
+    That runs the sampler, so it is only for loaders that np_torch was given to read, and never for the Trainer's.
+    """
     rows, batches = drawn_rows(loader), getattr(loader, "batch_sampler", None)
     if rows is not None or not is_map_style(loader) or batches is None:
         return rows
@@ -127,3 +131,18 @@ def _rebalanced(weights: Any, kept: Rows) -> Any:
     _, strata, before = np.unique(weights, return_inverse=True, return_counts=True)
     after = np.bincount(strata[kept], minlength=len(before))
     return weights[kept] * (before / np.maximum(after, 1))[strata[kept]]
+
+
+def check_sampler(loader: Any) -> list[Finding]:
+    """Refuse a loader whose sampler weights or repeats rows."""
+    sampler = sampler_of(loader)
+    oversamples = getattr(sampler, "num_samples", 0) > len(getattr(sampler, "data_source", range(2**62)))
+    if isinstance(sampler, WeightedRandomSampler) or getattr(sampler, "replacement", False) or oversamples:
+        message = f"This loader's {type(sampler).__name__} weights or repeats rows, so they are no fair sample."
+        return [Finding(f"{message} Use a loader that gives each row once.", UnsafeSetupError)]
+    return []
+
+
+def batch_size_of(loader: Any) -> int:
+    """Return how many rows a batch of a map-style loader has. For a user's own batch sampler, that runs it."""
+    return int(loader.batch_sampler.batch_size if is_indexable(loader) else len(next(iter(loader.batch_sampler))))

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 from operator import attrgetter
 from typing import Any
 
-from lightning.pytorch import Trainer
-
-from np_torch.scoring.labels import LabelKey, part_of
+from np_torch.heads.choice import has_open_head
+from np_torch.scoring.labels import LabelKey, all_normal, part_of
 from np_torch.scoring.pipeline import ScoreFn
 from np_torch.statistics.checks import check_count
 from np_torch.statistics.sizes import Holdout
@@ -56,20 +55,25 @@ class Options:
                 "Give that loader labelled rows with inference transforms, one for each group."
             )
 
+    @property
+    def has_own_source(self) -> bool:
+        """Whether the calibration rows come from elsewhere than the train loader, and so may be prepared otherwise."""
+        return self.eval_dataset is not None or self.calibration_loader is not None
+
     def check_suits_folds(self) -> None:
         given = {name: getattr(self, name) is not None for name in ("subgroups", "calibration_loader")}
         check_suits_folds(holdout=self.holdout != "auto", band_holdout=self.band_holdout, **given)
 
-    def resolve(self, option: str, trainer: Trainer) -> Any:
+    def resolve(self, option: str, trainer: Any) -> Any:
         """Return the object that an option holds, names, or makes when called."""
         value = self.look_up(option, trainer)
         return value() if inspect.isroutine(value) else value
 
-    def look_up(self, option: str, trainer: Trainer) -> Any:
+    def look_up(self, option: str, trainer: Any) -> Any:
         value = getattr(self, option)
         return _look_up(option, value, trainer) if isinstance(value, str) else value
 
-    def resolve_score_fn(self, trainer: Trainer) -> ScoreFn | str | None:
+    def resolve_score_fn(self, trainer: Any) -> ScoreFn | str | None:
         """Return it as a `ScoringPipeline` takes it, where a name is that of the module's own method."""
         if not isinstance(self.score_fn, str):
             return self.score_fn
@@ -80,14 +84,15 @@ class Options:
             return self.score_fn
         return lambda model, batch: method(batch)
 
-    def name_score_fn(self, resolved: ScoreFn | str | None) -> str | None:
-        """Return its name for an `Provenance`."""
-        if resolved is None or isinstance(resolved, str):
-            return resolved and f".{resolved}"
-        given = self.score_fn
-        return given if isinstance(given, str) else str(getattr(given, "__name__", type(given).__name__))
+    def leaves_head_open(self, trainer: Any) -> bool:
+        """Return whether the labels may choose the kind of head."""
+        return has_open_head(trainer.lightning_module) and self.task != "anomaly"
 
-    def resolve_label_key(self, trainer: Trainer) -> LabelKey:
+    def calibration_label_key(self, trainer: Any) -> LabelKey:
+        """Return where the labels of the calibration rows are. For anomalies, all of those rows are normal."""
+        return all_normal if self.task == "anomaly" else self.resolve_label_key(trainer)
+
+    def resolve_label_key(self, trainer: Any) -> LabelKey:
         """A name that the batches lack may be that of a method which gives their labels."""
         key = self.label_key
         owners = (getattr(trainer, "datamodule", None), trainer.lightning_module)
@@ -105,7 +110,7 @@ class Options:
         return labels_of
 
 
-def _look_up(option: str, name: str, trainer: Trainer) -> Any:
+def _look_up(option: str, name: str, trainer: Any) -> Any:
     owners = [owner for owner in (getattr(trainer, "datamodule", None), trainer.lightning_module) if owner is not None]
     for owner in owners:
         if hasattr(owner, name.partition(".")[0]):

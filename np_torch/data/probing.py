@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import chain, islice, pairwise
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from np_torch.data.loaders import is_map_style, workers_of
 from np_torch.data.subsets import USE_CALIBRATION_LOADER, reading_loader
 from np_torch.errors import UnsafeSetupError
 from np_torch.scoring.batches import copy_batch, count_rows, take_rows
+from np_torch.scoring.checks.independence import RowSample
 from np_torch.scoring.digests import MOST_ROWS, digest, row_key
 from np_torch.scoring.labels import LabelKey, LabelReader
 from np_torch.scoring.model_state import preserve_random_state
@@ -72,14 +74,60 @@ def _probe(loader: DataLoader[Any], rows: Rows, label_key: LabelKey, dataset: An
 
 
 def reorders_rows(loader: DataLoader[Any], rows: Rows, sample: ReadTwice, space: LabelSpace) -> bool:
-    """Whether the loader's `collate_fn` changes the order within a batch, as sorting by length does."""
+    """Return whether the loader's `collate_fn` changes the order within a batch, as sorting by length does.
+
+    A `collate_fn` that cannot take one or two rows is taken to keep the order. The labels of the held-out rows are
+    compared with their positions later on.
+    """
     if loader.collate_fn is default_collate:
         return False
-    try:
+    with suppress(Exception):
+        if sorts_rows(loader.collate_fn, read_items(loader, PROBE_BATCH_SIZE)):
+            return True
         singly = read_labels(reading_loader(loader, rows[sample.places], batch_size=1), sample.labels.key, False)
         return not labels_agree(sample.labels, singly.labels(space), space)
-    except Exception:  # it cannot take one row, or the labels are bad: later checks say what is wrong
-        return False
+    return False
+
+
+def sorts_rows(collate_fn: Callable[[Any], Any], items: list[Any]) -> bool:
+    """Return whether two different rows give the same batch in either order."""
+
+    def batch(*rows: Any) -> str:
+        return digest(collate_fn(copy_batch(list(rows))))
+
+    return any(batch(a, b) == batch(b, a) and batch(a, a) != batch(b, b) for a, b in pairwise(items))
+
+
+def read_items(loader: Any, most: int) -> list[Any]:
+    """Return a few items of the loader's data set before collating: evenly spread, or the first of a stream.
+
+    There are none if the data set gives whole batches only.
+    """
+    dataset, rows = loader.dataset, None
+    if is_map_style(loader):
+        rows = np.linspace(0, len(dataset) - 1, min(len(dataset), most)).round().astype(int).tolist()
+    with suppress(Exception), preserve_random_state():
+        return list(islice(DataLoader(dataset, None, sampler=rows, collate_fn=copy_batch, **workers_of(loader)), most))
+    return []
+
+
+def sample_rows(loader: Any, batch: Any) -> RowSample | None:
+    """Return a few rows of the loader's data set, or else cut from its `batch`. Return None if neither can be had."""
+    if (
+        isinstance(loader, DataLoader)
+        and loader.batch_sampler is not None
+        and type(loader).__iter__ is DataLoader.__iter__
+    ):
+        items = read_items(loader, SAMPLE_ROWS)
+        with suppress(Exception), preserve_random_state():  # a collate_fn may need rows that belong together
+            if items:
+                return RowSample.of(
+                    lambda rows: loader.collate_fn(copy_batch(items[rows])), len(items), is_collated=True
+                )
+    with suppress(TypeError):
+        count = count_rows(batch)
+        return RowSample.of(lambda rows: take_rows(batch, rows, count), min(count, SAMPLE_ROWS), is_collated=False)
+    return None
 
 
 def read_labels(batches: Iterable[Any], label_key: LabelKey, progress: bool) -> LabelReader:
@@ -98,18 +146,18 @@ def labels_agree(reader: LabelReader, expected: Rows, space: LabelSpace, *, crop
     return not reader.found_any or any(map(agree, reader.choices(space, flat=crops).values()))
 
 
-def read_row_keys(loader: DataLoader[Any], rows: Rows, most: int = MOST_ROWS) -> list[str]:
-    """Return the keys of a spread of `rows`. They are taken before collating, which may pad or join rows."""
-    rows = rows[:: -(-len(rows) // most)] if len(rows) else rows
-    workers = workers_of(loader)
+def read_row_keys(loader: DataLoader[Any], rows: Rows, most: int = MOST_ROWS) -> dict[int, str]:
+    """Return the keys of at most `most` of these rows, by position. There are none if rows cannot be read singly.
+
+    They are taken before collating, which may pad or join rows.
+    """
+    if len(rows) > most:  # at random, since an even spread can miss all copies at a fixed distance
+        rows = np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
+    reader = DataLoader(_RowKeys(loader.dataset, rows), PROBE_BATCH_SIZE, collate_fn=list, **workers_of(loader))
     try:
-        return [
-            key
-            for keys in DataLoader(_RowKeys(loader.dataset, rows), PROBE_BATCH_SIZE, collate_fn=list, **workers)
-            for key in keys
-        ]
-    except Exception:  # a data set may give whole batches only
-        return []
+        return dict(zip(rows.tolist(), chain.from_iterable(reader), strict=True))
+    except Exception:  # a data set may give whole batches only; the callers list their check as not run
+        return {}
 
 
 @dataclass
@@ -122,38 +170,3 @@ class _RowKeys(Dataset[str]):
 
     def __getitem__(self, place: int) -> str:
         return row_key(self.dataset[int(self.rows[place])])
-
-
-@dataclass(frozen=True)
-class RowSample:
-    """The same rows in one batch, each alone, and in two halves."""
-
-    together: Any
-    alone: list[Any]
-    halves: list[Any]
-    is_collated: bool
-    """Whether each batch was collated, and so padded, on its own rather than cut from a larger one."""
-
-    @classmethod
-    def of(cls, loader: Any, batch: Any) -> "RowSample | None":
-        """Take rows of the loader's data set, or else of its `batch`. Return None if neither can be had."""
-        with suppress(Exception), preserve_random_state():  # a data set may give whole batches only
-            if is_map_style(loader) and loader.batch_sampler and type(loader).__iter__ is DataLoader.__iter__:
-                items = _read_items(loader)
-                return cls._cut(lambda rows: loader.collate_fn(copy_batch(items[rows])), len(items), True)
-        with suppress(TypeError):
-            count = count_rows(batch)
-            return cls._cut(lambda rows: take_rows(batch, rows, count), min(count, SAMPLE_ROWS), False)
-        return None
-
-    @classmethod
-    def _cut(cls, take: Callable[[slice], Any], count: int, is_collated: bool) -> "RowSample":
-        alone = [take(slice(row, row + 1)) for row in range(count)]
-        halves = [take(slice(count // 2)), take(slice(count // 2, count))] if count > 3 else alone
-        return cls(take(slice(count)), alone, halves, is_collated)
-
-
-def _read_items(loader: Any) -> list[Any]:
-    size = len(loader.dataset)
-    rows = np.linspace(0, size - 1, min(size, SAMPLE_ROWS)).round().astype(int).tolist()
-    return list(DataLoader(loader.dataset, None, sampler=rows, collate_fn=copy_batch, **workers_of(loader)))

@@ -1,153 +1,284 @@
-"""Calibrate on rows that the user set aside."""
+"""Calibrate on a loader of rows that the user set aside: that of `certify`, `renew` or `calibration_loader`."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
-from lightning.pytorch import Trainer
+from numpy.typing import NDArray
+from torch import nn
 
-from np_torch.data.loaders import drawn_rows, is_indexable, sampled_rows, sampler_of
+from np_torch.data.loaders import batch_size_of, check_sampler, drawn_rows, sampled_rows, sampler_of
 from np_torch.data.options import Options
-from np_torch.data.probing import probe, read_labels, read_row_keys
+from np_torch.data.probing import probe, read_labels, read_row_keys, reorders_rows
 from np_torch.data.row_identity import tensor_digests
-from np_torch.data.rows import CalibrationRows
-from np_torch.data.split import StoredSplit
+from np_torch.data.rows import UnseenRows, check_is_loader, is_protected
+from np_torch.data.split import StoredSplit, remembered_splits
 from np_torch.data.subsets import reading_loader
-from np_torch.errors import UnsafeSetupError, emit, warn
+from np_torch.errors import Finding, NotChecked, UnsafeSetupError, emit
 from np_torch.heads.base import Head
-from np_torch.scoring.checks.rows import StreamRows, check_sampler, check_whole_repeats
+from np_torch.heads.binary import NPHead
+from np_torch.heads.multiclass import NPMulticlassHead
+from np_torch.heads.storage import Evidence
+from np_torch.internals import lightning_api
+from np_torch.scoring.checks.rows import StreamRows, check_copies, check_one_label_each, check_whole_repeats
 from np_torch.scoring.digests import MOST_ROWS, as_hashes, digest
-from np_torch.scoring.labels import LabelReader
-from np_torch.statistics.bounds import Subgroups
-from np_torch.statistics.split import Rows
+from np_torch.scoring.labels import LabelKey
+from np_torch.scoring.model_state import preserve_random_state
+from np_torch.scoring.scoring_pass import ScoredRows, check_one_score_each
+from np_torch.statistics.bounds import Bound, Subgroups, by_subgroup
+from np_torch.statistics.checks import UNKNOWN
+from np_torch.statistics.split import Rows, group_codes
 
-SOURCE = "calibration_loader"
+NO_RECORD_OF_TRAINING = "Whether the model was trained or chosen on these rows: it has no record of its training."
 
 
-class GivenRows(CalibrationRows):
-    """The rows of `calibration_loader`. Training is left as it is."""
+class SetAsideRows(UnseenRows):
+    """Each row of a user's loader, once. Building it reads the labels, so that a mistake shows before any scoring.
 
-    def __init__(self, options: Options, trainer: Trainer, head: Head[Any], known: StoredSplit | None) -> None:
-        super().__init__(options, trainer, head, known)
-        self._places: tuple[int, Any] | None = None  # the data set's size, and the positions that are read
-        fingerprint = self._take(options.resolve("calibration_loader", trainer))
-        if known is not None and not known.holdout.numel() and known.fingerprint != fingerprint:
+    Args:
+        loader: Gives labelled batches, and can be read more than once.
+        head: An uncalibrated head for the task.
+        label_key: Where the labels are.
+        name: What messages call the loader.
+        is_open: Whether the labels may choose another kind of head.
+        groups: A group for each row of the loader's data set. One random row of each then counts.
+        subgroups: A subgroup for each of those rows.
+        with_other_class: Whether the other class's rows, if there are two, give a bound on the type II error.
+        earlier_splits: Those of the fits that the model remasks.
+        progress: Whether to show a progress bar.
+    """
+
+    def __init__(
+        self,
+        loader: Any,
+        head: Head[Any],
+        label_key: LabelKey,
+        *,
+        name: str,
+        is_open: bool,
+        groups: Any = None,
+        subgroups: Any = None,
+        with_other_class: bool,
+        earlier_splits: Sequence[StoredSplit],
+        progress: bool,
+    ) -> None:
+        super().__init__(head, label_key, is_open=is_open, progress=progress)
+        self.name, self.with_other_class, self.grouped = name, with_other_class, groups is not None
+        self.loader, self.guard.source = loader, getattr(loader, "dataset", loader)
+        emit(check_sampler(loader))
+        if drawn_rows(loader) is None and hasattr(sampler_of(loader), "num_replicas"):
+            raise UnsafeSetupError(f"{name} has a distributed sampler. Give it all rows, each once.")
+
+        is_positional = groups is not None or subgroups is not None
+        positions = sampled_rows(loader)
+        if positions is not None:
+            positions, fingerprint = self._read_each_row_once(loader, positions, needs_order=is_positional)
+        elif is_positional and not self.has_fixed_order:
             raise UnsafeSetupError(
-                "calibration_loader has other rows than in the earlier fit, so they may have been trained on. Restore "
-                "them (seed any random_split). For rows that are truly new, use collect_scores and NPHead.calibrate."
+                f"groups and subgroups need rows in a fixed order: give {name} a map-style data set, or make it a "
+                "list of batches."
             )
+        else:
+            fingerprint = digest(loader) if isinstance(loader, list) else ""
         nothing = torch.empty(1, 0, dtype=torch.int64, device="cpu")
         self.split = StoredSplit(fingerprint, nothing, nothing[0])
+
         stream = StreamRows()
-        labels = read_labels(
-            stream.tap(self.loader, None if self.can_be_shared else SOURCE), self.label_key, self.progress
-        ).labels(self.space)
-        self.subgroups = self._subgroups_of(labels)
-        self.shows_one_class = labels.ndim == 1 and len(np.unique(labels)) == 1 and self.subgroups is None
-        is_stream = self._first_batch is None
-        keys = stream.keys if is_stream else read_row_keys(self.loader, np.arange(len(self.loader.dataset)))  # type: ignore
-        self._check_repeats(keys, is_whole=len(keys) == len(labels))
-        self._keys = set() if is_stream else self._keys  # a batch's rows have other keys than a data set's
-        self._check_unseen()
-        self._count = int(self._is_protected(labels).sum())
-        self._check_enough(labels, "in calibration_loader", self.subgroups)
-        if options.band_holdout and self._is_protected(labels).all():
-            raise ValueError("band_holdout needs rows of the other class, and calibration_loader has none.")
-        self._train_loaders: Any = None
+        reader = read_labels(stream.tap(self.loader, None if self.has_fixed_order else name), label_key, progress)
+        if stream.first is None:
+            self._check_enough(np.empty(0, dtype=np.int64), f"in {name}")
+        self.first_batch, self.labels = stream.first, reader.labels(self.space)
+        self._findings += check_one_label_each(loader, stream.first, self.label_reader().add(stream.first) or 0)
+        self._fit_head_to_labels(self.labels, has_band=False, has_subgroups=subgroups is not None)
+        self.shows_one_class = self.labels.ndim == 1 and len(np.unique(self.labels)) == 1 and subgroups is None
 
-    def describe(self) -> str:
-        return (
-            f"NPCallback holds out no rows: it calibrates on the {self._count:,} protected rows of calibration_loader."
-        )
+        self._size = len(self.labels) if positions is None else len(loader.dataset)
+        self._positions = np.arange(self._size) if positions is None else positions
+        if is_positional and len(self._positions) != len(self.labels):
+            raise UnsafeSetupError(
+                f"{name} gave {len(self.labels):,} labels for {len(self._positions):,} rows, and groups and subgroups "
+                "need one each."
+            )
+        self._groups = None if groups is None else group_codes(groups, self._size)[self._positions]
+        self.subgroups = None if subgroups is None else Subgroups.of(subgroups, self._size)[self._positions].present()
 
-    def for_training(self, loaders: Any) -> Any:
-        self.check_apart_from(loaders, "train")
-        self._train_loaders = loaders
-        return loaders
+        keys = stream.keys if positions is None else list(read_row_keys(loader, positions).values())
+        self._check_repeats(keys, is_whole=len(keys) == len(self.labels))
+        # Rows cut from a batch have other keys than a data set's, and those of other loaders are the latter.
+        if positions is not None and len(set(keys)) == len(keys):
+            self.guard.keys = set(keys)
+        self._check_unseen(earlier_splits)
+        labels, picks = self._pick(self.labels)
+        subgroups_picked = None if self.subgroups is None else self.subgroups[picks]
+        where = f"in {name}, counting one of each group" if self.grouped else f"in {name}"
+        self._check_enough(labels[picks], where, subgroups_picked)
 
-    def check_in_use(self, loaders: Any) -> None:
-        self.check_swapped(loaders, "train")
+    @classmethod
+    def for_model(
+        cls, model: nn.Module, loader: Any, head: Head[Any], label_key: LabelKey, **options: Any
+    ) -> "SetAsideRows":
+        """Return the rows of a loader on which a finished `model` is to be certified."""
+        check_is_loader(loader)
+        with preserve_random_state():
+            rows = cls(
+                list(loader) if isinstance(loader, Iterator | tuple) else loader,
+                head,
+                label_key,
+                name="the loader",
+                with_other_class=True,
+                earlier_splits=remembered_splits(model),
+                progress=True,
+                **options,
+            )
+        if not remembered_splits(model):
+            rows._findings.append(Finding(NO_RECORD_OF_TRAINING, NotChecked))
+        return rows
 
     def batches(self, part: int = 0, parts: int = 1) -> Iterator[Any]:
-        """A stream may give other rows in each pass, so the one that calibrates is checked too."""
-        if self.can_be_shared:
+        if self.has_fixed_order:
             yield from super().batches(part, parts)
             return
-        stream = StreamRows()
-        yield from stream.tap(self.loader, SOURCE)
+        stream = StreamRows()  # a stream may give other rows in each pass, so the one that calibrates is checked too
+        yield from stream.tap(self.loader, self.name)
+        if stream.first is None:
+            raise UnsafeSetupError(f"{self.name} gave no rows when it was read again. Make it a list of batches.")
         self._check_repeats(stream.keys, is_whole=len(stream.keys) < MOST_ROWS)
-        self._keys = set()
 
-    def training_readers(self) -> list[Any]:
-        rows = drawn_rows(self._train_loaders)
-        return [self._train_loaders if rows is None else reading_loader(self._train_loaders, np.unique(rows))]
+    def findings(self) -> list[Finding]:
+        return [*super().findings(), *self._copies]
 
-    def trial_loader(self) -> Iterable[Any]:
-        return self.loader
+    def evidence(self, head: Head[Any], scored: ScoredRows, precision: str) -> Evidence:
+        labels, picks = self._pick(scored.labels.labels(self.space))  # a stream may come in another order each time
+        check_one_score_each(scored.scores, len(labels))
+        evidence = self._evidence_of(head.shape_scores(scored.scores), labels, picks[None], precision)
+        if not self.grouped:
+            return evidence
+        # The labels do not say which row of a group was picked, so `verify` needs the positions.
+        positions, is_bounded = self._positions[picks], is_protected(head, labels[picks])
+        holdout, band = torch.from_numpy(positions[is_bounded]), torch.from_numpy(positions[~is_bounded])
+        return replace(evidence, holdout=holdout[None], band=band, dataset_size=self._size)
 
-    def pick(self, reader: LabelReader) -> tuple[Rows, Rows]:
-        labels = reader.labels(self.space)  # a stream may come in another order each time
-        return labels, np.flatnonzero(self._is_protected(labels) | bool(self.options.band_holdout))[None]
+    def _pick(self, labels: Rows) -> tuple[Rows, Rows]:
+        """Return the labels, and the places of the rows that calibrate."""
+        bounds = by_subgroup(self.head.task, self.subgroups)
+        if self.with_other_class and isinstance(self.head, NPHead) and self.subgroups is None:
+            bounds.append(Bound(1 - self.head.protected_class, 0.0))
+        masks = [bound.rows(labels, self.subgroups) for bound in bounds]
+        if self._groups is None:
+            return labels, np.flatnonzero(np.any(masks, axis=0))
+        # Among several classes, a threshold rests on those before it, so no group may serve two.
+        masks = one_row_of_each_group(masks, self._groups, are_chained=isinstance(self.head, NPMulticlassHead))
+        picks = np.flatnonzero(np.any(masks, axis=0))
+        if labels.ndim == 2:  # a row that was picked for one label is a biased sample of another's
+            return np.where(np.stack(masks, axis=1), labels, UNKNOWN), picks
+        return labels, picks[np.argsort(labels[picks], kind="stable")]  # in the order of a fit's evidence
+
+    def _read_each_row_once(self, loader: Any, drawn: Rows, *, needs_order: bool) -> tuple[Rows, str]:
+        """Read the drawn rows in order, whatever the sampler pads or the data set repeats.
+
+        Return their positions, and a fingerprint of them.
+        """
+        if not len(drawn):
+            self._check_enough(drawn, f"in {self.name}")
+        rows = np.unique(drawn)
+        self.guard.reserved, first = np.unique(self.guard.identity.of(loader.dataset, rows), return_index=True)
+        rows = np.sort(rows[first])
+        sample = probe(loader, rows, self.label_key)
+        if sample.is_random:
+            raise UnsafeSetupError(
+                f"{self.name} gives other values each time a row is read, as random augmentation does, so its "
+                "rows are unlike those met in use. Give it the inference transforms."
+            )
+        batch_size = batch_size_of(loader)
+        if needs_order and reorders_rows(loader, rows, sample, self.space):
+            batch_size = 1
+        self._read_in_fixed_order(reading_loader(loader, rows, batch_size=batch_size))
+        return rows, digest([len(rows), sample.fingerprint, tensor_digests(loader.dataset, rows)])
 
     def _check_repeats(self, keys: list[str], *, is_whole: bool) -> None:
-        emit(check_whole_repeats(keys, SOURCE) if is_whole else [])
-        self._note_copies(keys, f"rows of {SOURCE}", "Give it one row of each case.")
+        self._copies: list[Finding] = []
+        if not self.grouped:  # groups say which rows belong together, and so that the others are independent
+            emit(check_whole_repeats(keys, self.name) if is_whole else [])
+            self._copies = check_copies(keys, f"rows of {self.name}", "Give it one row of each case.")
 
-    def _check_unseen(self) -> None:
-        """Compare the rows with those that the weights' earlier fits recorded."""
-        hashes = as_hashes(self._keys)
-        for earlier in self._earlier_splits():
+    def _check_unseen(self, earlier_splits: Sequence[StoredSplit]) -> None:
+        """Compare the rows with those that the model's earlier fits recorded."""
+        hashes = as_hashes(self.guard.keys)
+        for earlier in earlier_splits:
             if earlier.fingerprint == self.split.fingerprint:
                 self.split = replace(self.split, doubts=earlier.doubts)
-            elif earlier.seen is None or not len(hashes):
-                warn(f"NPCallback cannot check that the model's earlier fit saw no rows of {SOURCE}. Make sure of it.")
+            elif earlier.seen is None or not len(earlier.seen) or not len(hashes):
+                message = f"Whether an earlier fit of the model saw rows of {self.name}: they cannot be compared."
+                self._findings.append(Finding(message, NotChecked))
             elif np.isin(hashes, earlier.seen.numpy()).any():
                 self.split = self.split.doubted(
-                    f"An earlier fit of this model trained or validated on rows equal to some of {SOURCE}. If they "
+                    f"An earlier fit of this model trained or validated on rows equal to some of {self.name}. If they "
                     "are the same cases, the guarantee is void. Pass rows that the model never saw."
                 )
 
-    def _is_protected(self, labels: Rows) -> Any:
-        return np.any([bound.rows(labels) for bound in self.head.task], axis=0)
 
-    def _subgroups_of(self, labels: Rows) -> Subgroups | None:
-        given = self.options.resolve("subgroups", self.trainer)
-        if given is not None and not self.can_be_shared:
-            raise UnsafeSetupError(
-                "subgroups needs rows in a fixed order: give calibration_loader a map-style data set."
-            )
-        size, rows = self._places or (len(labels), slice(None))
-        found = self._take_task(labels, given, size)
-        return None if found is None else found[rows].present()
+class CalibrationLoaderRows(SetAsideRows):
+    """The rows of `NPCallback(calibration_loader=...)`. Nothing is held out, so training is left as it is."""
 
-    def _take(self, loader: Any) -> str:
-        """Check and adopt the user's loader. Return a fingerprint of its rows, which is empty for a stream."""
+    def __init__(self, options: Options, trainer: Any, head: Head[Any], known: StoredSplit | None) -> None:
+        loader = options.resolve("calibration_loader", trainer)
         if not hasattr(loader, "__iter__") or hasattr(loader, "__next__"):
             raise TypeError(
                 f"calibration_loader is read at every checkpoint, so it must be a DataLoader or a list of batches; "
                 f"got {type(loader).__name__}."
             )
-        emit(check_sampler(loader))
-        if drawn_rows(loader) is None and hasattr(sampler_of(loader), "num_replicas"):
-            raise UnsafeSetupError("calibration_loader has a distributed sampler. Give it all rows, each once.")
-        self.loader, rows = loader, sampled_rows(loader)
-        if rows is None:
-            return digest(loader) if isinstance(loader, list) else ""
-        if not len(rows):
-            self._check_enough(rows, "in calibration_loader")
-        # Each row once, whatever the sampler pads or the data set repeats.
-        rows = np.unique(rows)
-        self._reserved, first = np.unique(self._identity.of(loader.dataset, rows), return_index=True)
-        rows = np.sort(rows[first])
-        self._places = len(loader.dataset), rows
-        sample = probe(loader, rows, self.label_key)
-        if sample.is_random:
+        super().__init__(
+            loader,
+            head,
+            options.calibration_label_key(trainer),
+            name="calibration_loader",
+            is_open=options.leaves_head_open(trainer),
+            subgroups=options.resolve("subgroups", trainer),
+            with_other_class=bool(options.band_holdout),
+            earlier_splits=[*([] if known is None else [known]), *remembered_splits(trainer.lightning_module)],
+            progress=lightning_api.shows_progress(trainer),
+        )
+        if known is not None and not known.holdout.numel() and known.fingerprint != self.split.fingerprint:
             raise UnsafeSetupError(
-                "calibration_loader gives other values each time a row is read, as random augmentation does, so its "
-                "rows are unlike those met in use. Give it the inference transforms."
+                "calibration_loader has other rows than in the earlier fit, so they may have been trained on. Restore "
+                "them (seed any random_split). For rows that are truly new, fit without NPCallback and use certify."
             )
-        batch_size = None if is_indexable(loader) else len(next(iter(loader.batch_sampler)))
-        self._anchor(reading_loader(loader, rows, batch_size=batch_size))
-        return digest([len(rows), sample.fingerprint, tensor_digests(loader.dataset, rows)])
+        if options.band_holdout:
+            self._fit_head_to_labels(self.labels, has_band=True, has_subgroups=False)
+            if is_protected(self.head, self.labels).all():
+                raise ValueError("band_holdout needs rows of the other class, and calibration_loader has none.")
+        self.data_digests = (self.split.content, self.split.name)
+        self._train_loaders: Any = None
+
+    def describe(self) -> str:
+        count = is_protected(self.head, self.labels).sum()
+        return f"NPCallback holds out no rows: it calibrates on the {count:,} protected rows of calibration_loader."
+
+    def for_training(self, loaders: Any) -> Any:
+        self._train_loaders = loaders
+        return loaders
+
+    def training_readers(self) -> list[Any]:
+        rows = drawn_rows(self._train_loaders)
+        return [self._train_loaders if rows is None else reading_loader(self._train_loaders, np.unique(rows))]
+
+
+def one_row_of_each_group(
+    masks: list[NDArray[np.bool_]], groups: Rows, *, are_chained: bool = False, seed: int = 0
+) -> list[NDArray[np.bool_]]:
+    """Keep, of the rows in each bound's mask, one random row of each group.
+
+    If the bounds `are_chained` and share groups, each group is first dealt to one bound, whatever rows it has.
+    """
+    rng = np.random.default_rng(seed)
+    counts = np.bincount(np.concatenate([np.unique(groups[own]) for own in masks]), minlength=1)
+    if are_chained and counts.max() > 1:
+        dealt_to = rng.permutation(groups.max() + 1)[groups] % len(masks)
+        masks = [own & (dealt_to == place) for place, own in enumerate(masks)]
+    kept = []
+    for own in masks:
+        rows = rng.permutation(np.flatnonzero(own))
+        kept.append(np.isin(np.arange(len(groups)), rows[np.unique(groups[rows], return_index=True)[1]]))
+    return kept

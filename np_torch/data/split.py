@@ -190,3 +190,9 @@ def folds_of(options: Options, module: Any, head: Head[Any]) -> int | None:
             'Or use NPClassifier(combine="crossfit").'
         )
     return head.members if options.folds is not None or getattr(module, "cross_fits", False) else None
+
+
+def remembered_splits(module: nn.Module) -> list[StoredSplit]:
+    """Return the splits of all fits that the module or a layer within it remembers."""
+    found = [own_split(module), *(memory.split for memory in memories(module))]
+    return [split for split in found if split is not None]

@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 import torch
-from lightning.pytorch import Trainer
 from numpy.typing import NDArray
-from torch import Tensor, nn
+from torch import Tensor
 from torch.utils.data import (
     BatchSampler,
     ConcatDataset,
@@ -33,6 +32,7 @@ from np_torch.data.loaders import (
     sampler_of,
 )
 from np_torch.errors import UnsafeSetupError
+from np_torch.internals import torch_api
 from np_torch.internals.lightning_api import copy_loader
 from np_torch.statistics.checks import to_numpy
 from np_torch.statistics.split import Rows
@@ -136,7 +136,7 @@ def splittable_rows(loader: Any) -> Rows:
     raise UnsafeSetupError(f"NPCallback cannot hold rows out of the train loader: {cause}. {USE_CALIBRATION_LOADER}")
 
 
-def training_loader(loader: DataLoader[Any], excluded: NDArray[np.bool_], trainer: Trainer) -> DataLoader[Any]:
+def training_loader(loader: DataLoader[Any], excluded: NDArray[np.bool_], trainer: Any) -> DataLoader[Any]:
     """Copy `loader` without the `excluded` positions. They leave the data set too, as Lightning replaces samplers."""
     drawn = splittable_rows(loader)
     kept = drawn[~excluded[drawn]]
@@ -165,10 +165,10 @@ def reading_loader(
     return copy_loader(loader, attributes | {"generator": generator, "persistent_workers": False, "in_order": True})
 
 
-def _ends_in_a_row_that_breaks(sampler: Any, batch_size: int, trainer: Trainer) -> bool:
+def _ends_in_a_row_that_breaks(sampler: Any, batch_size: int, trainer: Any) -> bool:
     """Whether holding out has left a last batch of one row for a BatchNorm, which may refuse that."""
     rows = len(sampler) if kind_of(sampler) is DistributedSampler else math.ceil(len(sampler) / trainer.world_size)
-    fragile = any(isinstance(part, nn.modules.batchnorm._BatchNorm) for part in trainer.lightning_module.modules())
+    fragile = any(torch_api.is_batch_norm(part) for part in trainer.lightning_module.modules())
     return fragile and rows > 1 and rows % batch_size == 1
 
 

@@ -8,18 +8,23 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn import get_config
 from sklearn.base import BaseEstimator, ClassifierMixin, MetaEstimatorMixin, is_outlier_detector
-from sklearn.utils import _safe_indexing, check_random_state, get_tags, indexable
+from sklearn.utils import check_random_state, get_tags, indexable
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
-from np_torch.errors import UnsafeSetupError
-from np_torch.estimator import doubts
-from np_torch.estimator.scores import learn_sign, raw_scores, tie_margin
-from np_torch.estimator.training import cut_params, fit_copy
+from np_torch.data.set_aside import NO_RECORD_OF_TRAINING, one_row_of_each_group
+from np_torch.errors import Finding, NotChecked, UnsafeSetupError, emit
+from np_torch.estimator.fitting import cut_params, fit_copy, learn_sign, raw_scores, select_rows
+from np_torch.estimator.rows import EstimatorRows, MemberRows, check_copies_of, check_fit_params, check_frozen_parts
 from np_torch.heads.binary import NPHead
+from np_torch.heads.provenance import Provenance
+from np_torch.heads.scores import OwnScores, as_scores
+from np_torch.inference.calibration import calibrate
+from np_torch.scoring.pipeline import Function, ScoringPipeline
+from np_torch.statistics.ranks import rank_threshold
 from np_torch.statistics.selection import deciding_gap
-from np_torch.statistics.split import Rows, group_codes, holdout_splits
+from np_torch.statistics.split import Rows, doubts_about_folds, group_codes, holdout_splits
 
 
 class NPEstimator(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  # type: ignore[misc]
@@ -36,6 +41,17 @@ class NPEstimator(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  # type: 
         holdout: "auto", a fraction of the protected rows, or a count.
         folds: Cross-fit on this many folds instead. That has more power, and no proof. Use an odd number.
         random_state: Chooses the held-out rows or the folds.
+
+    Attributes:
+        certificate_: What is promised, and on what evidence.
+        head_: The calibrated `NPHead`, which takes `scores(X)`. Audit or monitor that.
+        classes_: The two labels, sorted.
+        estimators_: The fitted copies of `estimator`: one, or one for each fold.
+        signs_: For each copy, -1 if its scores are turned round, and else 1.
+        holdout_indices_: The positions in `X` of the rows that set the threshold, `(n,)`.
+        holdout_scores_: Their scores, `(n,)`.
+        n_features_in_: The number of columns, if the estimator has that attribute.
+        feature_names_in_: Their names, if the estimator has that attribute.
 
     Examples:
         >>> import numpy as np
@@ -84,18 +100,18 @@ class NPEstimator(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  # type: 
         splits = holdout_splits(labels, self.alpha, self.delta, protected_class=protected, **choice)
         params = self._inner_params(groups, fit_params)
 
-        estimators, signs, parts, problems = [], [], [], doubts.frozen_parts(self.estimator)
-        for split in splits:
-            estimators.append(estimator := fit_copy(self.estimator, X, y, params, split.train))
-            signs.append(learn_sign(estimator, X, labels, split.train))
-            parts.append(signs[-1] * raw_scores(estimator, _safe_indexing(X, split.holdout)))
-        held_out = np.concatenate([split.holdout for split in splits])
-        problems += doubts.held_out_rows_in(cut_params(params, splits[0].train, len(y)), X, splits[0].holdout)
+        estimators = [fit_copy(self.estimator, X, y, params, split.train) for split in splits]
+        signs = [learn_sign(each, X, labels, split.train) for each, split in zip(estimators, splits, strict=True)]
+
+        held_out, first = [split.holdout for split in splits], splits[0]
+        findings = check_frozen_parts(self.estimator)
+        findings += check_fit_params(cut_params(params, first.train, len(y)), X, first.holdout)
+        findings += map(Finding, doubts_about_folds(len(splits)))
         if groups is None:
-            problems += doubts.copies(X, held_out, "Oversample within the estimator, or pass groups to fit.")
-        self._certify(estimators, signs, classes, X, held_out, np.concatenate(parts))
-        self.certificate_ = self.head_.amend(*problems, grouped=groups is not None).certificate
-        return self
+            all_held_out = np.concatenate(held_out)
+            remedy = "Oversample within the estimator, or pass groups to fit."
+            findings += check_copies_of(X, all_held_out, np.setdiff1d(first.train, all_held_out), remedy)
+        return self._certify(estimators, signs, classes, X, held_out, findings, grouped=groups is not None)
 
     def calibrate(self, X: Any, y: Any, groups: Any = None) -> "NPEstimator":
         """Certify an estimator that is already fitted, in place of `fit`. All protected rows set the threshold.
@@ -126,16 +142,18 @@ class NPEstimator(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  # type: 
             raise ValueError(
                 f"The labels must be the estimator's own, {classes.tolist()}; got {np.unique(y).tolist()}."
             )
-        rows = np.flatnonzero(y == classes[self._find_protected(classes)])
+        is_protected = y == classes[self._find_protected(classes)]
         if groups is not None:
-            rows = np.random.default_rng(self._seed()).permutation(rows)
-            rows = np.sort(rows[np.unique(group_codes(groups, len(y))[rows], return_index=True)[1]])
-        estimator = deepcopy(self.estimator)
-        scores = raw_scores(estimator, _safe_indexing(X, rows)) if len(rows) else np.empty(0)
-        self._certify([estimator], [1.0], classes, X, rows, scores)
-        problems = doubts.copies(X, rows, "Give each case once, or pass groups.") if groups is None else []
-        self.certificate_ = self.head_.amend(*problems, grouped=groups is not None).certificate
-        return self
+            codes = group_codes(groups, len(y))
+            (is_protected,) = one_row_of_each_group([is_protected], codes, seed=self._seed())
+        rows = np.flatnonzero(is_protected)
+        rank_threshold(len(rows), self.alpha, self.delta)  # it refuses too few, before any are scored
+        findings = [Finding(NO_RECORD_OF_TRAINING, NotChecked)]
+        if groups is None:
+            findings += check_copies_of(X, rows, rows[:0], "Give each case once, or pass groups.")
+        return self._certify(
+            [deepcopy(self.estimator)], [1.0], classes, X, [rows], findings, grouped=groups is not None
+        )
 
     def scores(self, X: Any) -> NDArray[np.float64]:
         """Return the `(N, members)` scores that `head_` takes. A higher one means `classes_[1]`.
@@ -165,7 +183,7 @@ class NPEstimator(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  # type: 
             X: `N` rows, in any form that the estimator takes.
         """
         scores = self.scores(X)
-        return np.asarray(self.classes_[self.head_(scores).numpy()])
+        return np.asarray(self.classes_[self.head_(OwnScores(as_scores(scores))).numpy()])
 
     def get_metadata_routing(self) -> Any:
         """Take `groups`, and pass on to the estimator's `fit` what it requests."""
@@ -179,19 +197,40 @@ class NPEstimator(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  # type: 
         return tags
 
     def _certify(
-        self, estimators: list[Any], signs: list[float], classes: NDArray[Any], X: Any, rows: Rows, scores: NDArray[Any]
-    ) -> None:
-        """Set the threshold from the `scores` of these `rows` of `X`. An error leaves the model as it was."""
-        margin, scores = tie_margin(scores, X), scores.astype(np.float64)
+        self,
+        estimators: list[Any],
+        signs: list[float],
+        classes: NDArray[Any],
+        X: Any,
+        held_out: list[Rows],
+        findings: list[Finding],
+        *,
+        grouped: bool,
+    ) -> "NPEstimator":
+        """Set the threshold from each estimator's `held_out` rows of `X`. An error leaves the model as it was."""
+
+        def score(batch: MemberRows) -> Any:
+            return signs[batch.member] * raw_scores(estimators[batch.member], select_rows(X, batch.rows))
+
         head = NPHead(self.alpha, self.delta, protected_class=self._find_protected(classes), members=len(estimators))
-        self.head_ = head.calibrate(scores, margin=margin, out_of_fold=self.folds is not None)
+        rows = EstimatorRows(X, held_out, findings, grouped=grouped)
+        provenance = Provenance("", scorer=f"a {type(self.estimator).__name__}", certified_by="NPEstimator")
+        calibrate(Function(score), ScoringPipeline(), rows, head, provenance)
+        emit(map(Finding, head.certificate.warnings))
+
+        assert head.evidence is not None
+        self.head_, self.certificate_ = head, head.certificate
         self.classes_, self.estimators_, self.signs_ = classes, estimators, signs
-        self.holdout_indices_, self.holdout_scores_ = rows, scores
+        self.holdout_indices_, self.holdout_scores_ = (
+            np.concatenate(held_out),
+            head.evidence.scores[:, 0].numpy().copy(),
+        )
         for name in ("n_features_in_", "feature_names_in_"):
             if hasattr(estimators[0], name):
                 setattr(self, name, getattr(estimators[0], name))
             elif hasattr(self, name):
                 delattr(self, name)
+        return self
 
     def _inner_params(self, groups: Any, fit_params: dict[str, Any]) -> dict[str, Any]:
         """Return the arguments of the estimator's `fit`. A search within may need the groups too."""

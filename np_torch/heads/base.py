@@ -2,13 +2,23 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar, Generic, Literal, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from np_torch.errors import CheckpointError, GuaranteeWarning, NotCalibratedError, PowerWarning, doubt, warn
+from np_torch.errors import (
+    CheckpointError,
+    Finding,
+    GuaranteeWarning,
+    NotCalibratedError,
+    PowerWarning,
+    doubt,
+    emit,
+    warn,
+)
 from np_torch.files import Source
 from np_torch.heads.checkpoints import load_checkpoint, save_checkpoint
 from np_torch.heads.provenance import Provenance
@@ -20,11 +30,18 @@ from np_torch.statistics.certificate import Certificate, MulticlassCertificate, 
 from np_torch.statistics.certify import CalibrationConfig
 from np_torch.statistics.checks import LabelSpace, check_non_negative, to_numpy
 from np_torch.statistics.selection import copied_scores
+from np_torch.statistics.split import doubts_about_folds
 
 DEFAULT_LEVEL = 0.05
 RANDOMIZE_NEEDS_TWO = "randomize is for two classes with one threshold. Leave it out with several bounds."
 
 NO_SUBGROUPS = "This head has no thresholds by subgroup. Leave the subgroups out, or calibrate with them."
+
+ROWS_NOT_SEEN = "The rows behind these scores, which were given by hand. predictor.renew(loader) checks them."
+ONE_ROW_OF_EACH_GROUP = (
+    "The earlier threshold came from one row of each group. If several of the new rows share a group, the guarantee "
+    "is void. Use predictor.renew(loader, groups=...), with groups=range(n) if each row is a group of its own."
+)
 
 Margin = float | Literal["auto"]
 CertificateT = TypeVar("CertificateT", Certificate, MulticlassCertificate, MultilabelCertificate, TriageCertificate)
@@ -67,6 +84,7 @@ class Rule(nn.Module, ABC, Generic[CertificateT]):
     kind: ClassVar[str]
     """The name under which it is stored."""
     _origin: Provenance | None = None  # a pickle of format 1 has none
+    _in_predictor: Provenance | None = None  # the provenance under which a predictor last took this head
 
     def __init__(self, **settings: Any) -> None:
         super().__init__()
@@ -174,7 +192,9 @@ class Rule(nn.Module, ABC, Generic[CertificateT]):
     def calibrate_on(self: RuleT, evidence: Evidence, provenance: Provenance | None = None) -> RuleT:
         """Calibrate on labelled held-out scores, and keep them for ranking again."""
         coin = evidence.coin if self._settings.get("randomize") else None
-        config = CalibrationConfig(self.delta, evidence.precision, None, coin, evidence.grouped, evidence.out_of_fold)
+        config = CalibrationConfig(
+            self.delta, evidence.precision, evidence.margin, coin, evidence.grouped, evidence.out_of_fold
+        )
         codes = evidence.subgroups
         subgroups = None if codes is None else Subgroups(codes.numpy(), evidence.subgroup_values)
         self._install(self._certify(evidence.scores, evidence.labels.numpy(), config, subgroups), evidence)
@@ -182,16 +202,15 @@ class Rule(nn.Module, ABC, Generic[CertificateT]):
 
     def bind(self: RuleT, provenance: Provenance) -> RuleT:
         """Name what the threshold belongs to."""
-        certificate = None if self._certificate is None else self._certificate.replace(**provenance.summary())
+        certificate = (
+            None if self._certificate is None else self._certificate.replace(**provenance.certificate_fields())
+        )
         self._install(certificate, self._evidence, self._failure, provenance)
         return self
 
-    def amend(self: RuleT, *doubts: str, grouped: bool = False) -> RuleT:
-        """Warn of `doubts` about a calibration by hand, and keep them in its certificate, with `grouped`."""
-        self._certificate = self.certificate.replace(warnings=(*self.certificate.warnings, *doubts), grouped=grouped)
-        for message in doubts:
-            doubt(message)
-        return self
+    def note_predictor(self) -> None:
+        """Note that a predictor scores for this head, so that calibrating by hand keeps the way of scoring."""
+        self._in_predictor = self._origin
 
     def keep_for_pooling(self: RuleT, evidence: Evidence, provenance: Provenance, reason: str) -> RuleT:
         """Keep scores that are too few for a threshold of their own."""
@@ -227,10 +246,6 @@ class Rule(nn.Module, ABC, Generic[CertificateT]):
             raise ValueError(NO_SUBGROUPS)
         labels: Tensor = self(scores) if subgroups is None else self(scores, subgroups)
         return labels
-
-    def decide_own(self, scores: Tensor, subgroups: Any = None) -> Tensor:
-        """Do as `decide`, for scores that came by the calibration's own route."""
-        return self.decide(OwnScores(scores), subgroups)
 
     def blank(self: RuleT, **changes: Any) -> RuleT:
         """Return an uncalibrated head with the same settings, apart from `changes`."""
@@ -295,7 +310,7 @@ class Rule(nn.Module, ABC, Generic[CertificateT]):
         subgroups: Any = None,
         out_of_fold: bool = False,
     ) -> RuleT:
-        """`labels` is None where all rows are of the protected class."""
+        """Calibrate on scores that the user computed. `labels` is None where all rows are of the protected class."""
         tensor = as_scores(scores)
         matrix = member_scores(tensor) if out_of_fold else self.shape_scores(tensor)
         true = None if labels is None else self.label_space.check(labels)
@@ -303,13 +318,37 @@ class Rule(nn.Module, ABC, Generic[CertificateT]):
             raise ValueError(
                 f"Calibration needs one label for each row; got {len(matrix)} rows and {len(true)} labels."
             )
-        fixed = None if margin == "auto" else check_non_negative('margin, unless "auto",', margin)
-        config = CalibrationConfig(self.delta, dtype_name(tensor), fixed, coin, out_of_fold=out_of_fold)
-        certificate = self._certify(
-            matrix, true, config, None if subgroups is None else Subgroups.of(subgroups, len(matrix))
-        )
-        self._install(certificate.replace(warnings=copied_scores(to_numpy(matrix)[:, 0])))
+        # The scores for a predictor's head come from that predictor, so its weights and its scoring stay on record.
+        kept = self._origin if self._in_predictor is self._origin else None
+        precision = dtype_name(tensor) if kept is None else self.certificate.precision
+        fixed_margin = None if margin == "auto" else check_non_negative('margin, unless "auto",', margin)
+        config = CalibrationConfig(self.delta, precision, fixed_margin, coin, out_of_fold=out_of_fold)
+        by_subgroup = None if subgroups is None else Subgroups.of(subgroups, len(matrix))
+        certificate = self._certify(matrix, true, config, by_subgroup)
+
+        warnings = (*doubts_about_folds(self.members),) if out_of_fold else ()
+        warnings += self._promises_lost(has_subgroups=subgroups is not None)
+        emit(map(Finding, warnings))
+        warnings += copied_scores(to_numpy(matrix)[:, 0])
+        self._install(certificate.replace(warnings=warnings))
+        if kept is not None:
+            self.bind(replace(kept, by_hand=True, rows=(), warnings=warnings, unchecked=(ROWS_NOT_SEEN,)))
+            self.note_predictor()
         return self
+
+    def _promises_lost(self, *, has_subgroups: bool) -> tuple[str, ...]:
+        """Return a warning for each thing that np_torch's calibration promised, and one by hand would not."""
+        if self._certificate is None or self._origin is None:
+            return ()
+        earlier, lost = self._certificate.bounds[0], []
+        if earlier.subgroup is not None and not has_subgroups:
+            lost.append(
+                "This head kept its bound in every subgroup, and the new threshold keeps it only over all rows. "
+                "Pass subgroups to calibrate, or use predictor.renew(loader, subgroups=...)."
+            )
+        if earlier.grouped:
+            lost.append(ONE_ROW_OF_EACH_GROUP)
+        return tuple(lost)
 
     def _install(
         self,
@@ -332,7 +371,7 @@ class Rule(nn.Module, ABC, Generic[CertificateT]):
         tensor = as_scores(scores)
         shaped = self.shape_scores(tensor)
         if self._origin is not None:
-            self._origin.check_kind(tensor)
+            self._origin.check_kind_of_scores(tensor)
         return shaped
 
     def _not_calibrated(self) -> NotCalibratedError:

@@ -20,7 +20,7 @@ from np_torch.statistics.checks import (
     to_numpy,
 )
 from np_torch.statistics.intervals import upper_bound
-from np_torch.statistics.split import check_suits_folds, doubts_about_folds
+from np_torch.statistics.split import check_suits_folds
 
 
 class NPHead(Head[Certificate]):
@@ -112,8 +112,7 @@ class NPHead(Head[Certificate]):
         coin = np.random.default_rng(rng).random() if self.randomize else None
         if out_of_fold and as_scores(scores).shape[1:] == (self.members,) != (1,):
             raise ValueError("out_of_fold takes (N,) scores: each row's from the member that left it out.")
-        self._calibrate_by_hand(scores, None, margin, coin, subgroups, out_of_fold)
-        return self.amend(*doubts_about_folds(self.members)) if out_of_fold else self
+        return self._calibrate_by_hand(scores, None, margin, coin, subgroups, out_of_fold)
 
     def forward(self, scores: Any, subgroups: Any = None) -> Tensor:
         """Return int64 labels of shape `(N,)`. A NaN score falls on the protected side.
@@ -125,14 +124,6 @@ class NPHead(Head[Certificate]):
         """
         flags = self.flags(scores) if subgroups is None else self._own_flags(self._scores_in_use(scores), subgroups)
         return vote(flags, self.protected_class)
-
-    def decide_own(self, scores: Tensor, subgroups: Any = None) -> Tensor:
-        cutoffs = self._require_cutoffs()
-        is_plain = type(self) is NPHead and not (self._forward_hooks or self._forward_pre_hooks or cutoffs.single.ndim)
-        if not is_plain or subgroups is not None or scores.ndim != 1 or scores.dtype != torch.float32:
-            return super().decide_own(scores, subgroups)
-        # The usual case, in two operations: beside a small model, each one shows.
-        return (~(scores < cutoffs.single) if cutoffs.flag_below else scores > cutoffs.single).long()
 
     def flags(self, scores: Any) -> Tensor:
         """Return `(N, members)` bools: whether each member puts the row outside the protected class.

@@ -20,9 +20,12 @@ METADATA = "meta.pt"
 
 
 def save_checkpoint(contents: dict[str, Any], target: Source) -> None:
-    # Through an open file, so that a full disk raises an OSError that says so.
+    """Write a checkpoint, whole or not at all."""
     with whole_file(target) as scratch, scratch.open("wb") as file:
-        torch.save(contents, file)
+        try:
+            torch.save(contents, file)
+        except RuntimeError as error:  # torch hides a full disk behind its own failure to close the file
+            raise error.__context__ if isinstance(error.__context__, OSError) else error from None
 
 
 def load_checkpoint(

@@ -37,6 +37,8 @@ class Evidence:
     """The positions of the other class's rows, which `band_holdout` adds."""
     dataset_size: int | None = None
     """The length of the training data set, where there are positions in it. Formats 1 and 2 have none."""
+    margin: float | None = None
+    """A fixed margin for tied scores. With None, each ranking chooses its own."""
 
 
 def encode_state(state: Mapping[str, Any]) -> Tensor:

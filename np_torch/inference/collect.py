@@ -1,6 +1,6 @@
 """Scores of any model, without a Trainer."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -8,16 +8,19 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from np_torch.data.loaders import rows_without_padding
-from np_torch.data.probing import RowSample
-from np_torch.errors import GuaranteeWarning, emit
+from np_torch.data.loaders import check_sampler, rows_without_padding
+from np_torch.data.probing import sample_rows
+from np_torch.errors import as_warnings, emit
 from np_torch.heads.scores import as_scores, plain
-from np_torch.scoring.checks.independence import check_batch_independence, check_learns_nothing, saved_buffers
-from np_torch.scoring.checks.rows import StreamRows, check_copies, check_sampler, check_shares_differ
+from np_torch.scoring.checks.independence import (
+    check_batch_independence,
+)
+from np_torch.scoring.checks.rows import StreamRows, check_copies, check_one_label_each, check_shares_differ
 from np_torch.scoring.fingerprint import is_sharded
 from np_torch.scoring.labels import LabelKey, LabelReader
-from np_torch.scoring.model_state import device_of, evaluating, preserve_random_state, preserve_state
-from np_torch.scoring.pipeline import ScoreFn, ScoringPipeline, own_hooks
+from np_torch.scoring.model_state import device_of, preserve_random_state
+from np_torch.scoring.pipeline import ScoreFn, ScoringPipeline, model_hooks
+from np_torch.scoring.scoring_pass import check_one_score_each, score_rows
 from np_torch.statistics.checks import UNKNOWN, LabelSpace
 
 
@@ -32,8 +35,8 @@ def collect_scores(
     """Return the scores and int64 labels of every row in `loader`, on the model's device.
 
     The scores have the model's own shape, such as `(N,)` or `(N, K)`, and the labels are `(N,)`. Several labels of each
-    row come as `(N, L)` floats, with NaN for the unknown. A few rows are scored a second time, to check that a row's
-    score does not depend on the others in its batch.
+    row come as `(N, L)` floats, with NaN for the unknown. It warns of what its checks find, but has no certificate in
+    which to list those that could not run. `certify` does both.
 
     Args:
         model: Any module. It runs in eval mode; its modes and the random state are put back afterwards.
@@ -55,24 +58,26 @@ def collect_scores(
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be a torch.nn.Module; got {type(model).__name__}.")
     emit(check_sampler(loader))
-    device, reader, pipeline = device_of(model), LabelReader(label_key), ScoringPipeline(score_fn, own_hooks(model))
-    seen = StreamRows()
-    with preserve_random_state(device), evaluating(model):
-        buffers = saved_buffers(model)
+    device, pipeline, stream = device_of(model), ScoringPipeline(score_fn, model_hooks(model)), StreamRows()
+    with preserve_random_state():  # the progress bar starts the loader
         batches = tqdm(loader, desc="Scoring", unit="batch", leave=False, disable=not progress)
-        scores = score_batches(seen.tap(batches, "The loader"), reader, lambda batch: pipeline.scores(model, batch))
-        findings = check_learns_nothing(model, buffers, GuaranteeWarning)
+    scored = score_rows(model, pipeline, stream.tap(batches, "The loader"), LabelReader(label_key))
+    scores = scored.scores
     if not len(scores):
         return scores.to(device), torch.empty(0, dtype=torch.int64, device=device)
-    labels = _labels_for(scores, reader)
+    labels = _labels_for(scores, scored.labels)
     check_one_score_each(scores, len(labels))
     rows = rows_without_padding(loader)
-    with preserve_state(model), evaluating(model):
-        # The processes that hold a sharded model must all score equally many batches.
-        findings += check_batch_independence(
-            model, pipeline, None if is_sharded(model) else RowSample.of(loader, seen.first)
-        )
-    emit(findings + check_copies(seen.keys[:rows], "the loader"))
+    # The processes that hold a sharded model must all score equally many batches.
+    sample = None if is_sharded(model) else sample_rows(loader, stream.first)
+    emit(
+        [
+            *as_warnings(scored.findings),
+            *check_batch_independence(model, pipeline, sample),
+            *check_copies(stream.keys[:rows], "rows of the loader", "Give it one row of each case."),
+            *check_one_label_each(loader, stream.first, LabelReader(label_key).add(stream.first) or 0),
+        ]
+    )
     return scores[:rows].to(device), labels[:rows].to(device)
 
 
@@ -105,29 +110,6 @@ def pool_scores(scores: Any, labels: Any, *, group: Any = None) -> tuple[Tensor,
     return torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
 
 
-def score_batches(batches: Iterable[Any], reader: LabelReader, score: Callable[[Any], Tensor]) -> Tensor:
-    """Concatenate `score(batch)` over the batches, and show each batch to `reader`."""
-    parts: list[Tensor] = []
-    for batch in batches:
-        reader.add(batch)
-        # A copy, since compiled and exported models may reuse their output's memory.
-        append_scores(parts, plain(score(batch)))
-    return join_scores(parts)
-
-
-def append_scores(parts: list[Tensor], scores: Tensor) -> None:
-    """Add a batch's scores, and keep the parts few: on a CPU, each small tensor can pin a large block of the heap."""
-    parts.append(scores)
-    while len(parts) > 1 and parts[-2].numel() <= parts[-1].numel():
-        parts[-2:] = [join_scores(parts[-2:])]
-
-
-def join_scores(parts: Sequence[Tensor]) -> Tensor:
-    # `squeeze()` in a forward drops the row axis of a batch with one row.
-    row_shape = max((part.shape[1:] for part in parts), key=len, default=())
-    return torch.cat([part.reshape(-1, *row_shape) for part in parts]) if parts else torch.empty(0)
-
-
 def _labels_for(scores: Tensor, reader: LabelReader) -> Tensor:
     try:
         return torch.from_numpy(reader.labels(LabelSpace(max(2, scores[0].numel()))))
@@ -137,8 +119,3 @@ def _labels_for(scores: Tensor, reader: LabelReader) -> Tensor:
         except ValueError:
             raise error from None
     return torch.from_numpy(labels).float().masked_fill(torch.from_numpy(labels == UNKNOWN), torch.nan)
-
-
-def check_one_score_each(scores: Tensor, rows: int) -> None:
-    if len(scores) != rows:
-        raise ValueError(f"Each row needs its own score; got scores of shape {tuple(scores.shape)} for {rows} rows.")

@@ -11,11 +11,20 @@ from torch import Tensor, nn
 
 from np_torch.errors import CheckpointError, NotCalibratedError
 from np_torch.files import Source
+from np_torch.heads.base import STATE_KEY
 from np_torch.heads.binary import NPHead, vote
 from np_torch.heads.checkpoints import load_checkpoint, save_checkpoint
 from np_torch.heads.scores import OwnScores
 from np_torch.heads.storage import FORMAT, check_format, find_record
-from np_torch.inference.loading import build_module, configured, is_lightning_class, load_weights, read_checkpoint
+from np_torch.inference.loading import (
+    build_module,
+    configured,
+    head_to_save,
+    is_lightning_class,
+    load_weights,
+    read_checkpoint,
+    resize_buffers,
+)
 from np_torch.scoring.pipeline import ScoreFn
 from np_torch.scoring.scorer import CheckedScorer, cached_scorer
 from np_torch.statistics.certificate import Certificate
@@ -65,6 +74,8 @@ class NPEnsemble(nn.Module):
             raise TypeError(f"heads must be NPHeads; got {[type(head).__name__ for head in heads]}.")
         self.models, self.heads = nn.ModuleList(models), nn.ModuleList(heads)
         self._check_heads_agree()
+        for head in heads:
+            head.note_predictor()
         self.register_load_state_dict_post_hook(_check_after_loading)  # type: ignore[no-untyped-call]
         self.eval()
 
@@ -87,6 +98,7 @@ class NPEnsemble(nn.Module):
             subgroups=(),
             weights=" and ".join(certificate.weights for certificate in certificates if certificate.weights),
             warnings=tuple(dict.fromkeys(text for certificate in certificates for text in certificate.warnings)),
+            unchecked=tuple(dict.fromkeys(text for certificate in certificates for text in certificate.unchecked)),
             margin=max(certificate.margin for certificate in certificates),
             type2_bound=None,
             type2_n=0,
@@ -170,7 +182,10 @@ class NPEnsemble(nn.Module):
             path: Where to write: a path, an fsspec address or an open file.
         """
         header = {"format": FORMAT, "members": [head.members for head in self._heads]}
-        save_checkpoint({ENSEMBLE_KEY: header, "state_dict": self.state_dict()}, path)
+        state = self.state_dict()
+        for place, scorer in enumerate(self._scorers() if self.is_calibrated else []):
+            state[f"heads.{place}.{STATE_KEY}"] = head_to_save(scorer).encode()
+        save_checkpoint({ENSEMBLE_KEY: header, "state_dict": state}, path)
 
     @classmethod
     def load(cls, path: Source, model: Architecture, *, score_fn: ScoreFn | str | None = None) -> "NPEnsemble":
@@ -189,6 +204,7 @@ class NPEnsemble(nn.Module):
         ensemble = cls(
             [_in_dtype_of(saved["state_dict"], configured(_build(model))) for _ in heads], heads, score_fn=score_fn
         )
+        resize_buffers(ensemble, saved["state_dict"])
         ensemble.load_state_dict(saved["state_dict"])
         return ensemble
 

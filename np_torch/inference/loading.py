@@ -1,5 +1,6 @@
 """Give a model the weights of a checkpoint, by the steps of Lightning's own loading."""
 
+import copy
 import inspect
 from collections import OrderedDict
 from collections.abc import Mapping
@@ -14,9 +15,12 @@ from np_torch.errors import CheckpointError, Finding, emit, warn
 from np_torch.files import Source, opened
 from np_torch.heads.base import STATE_KEY, Head
 from np_torch.heads.checkpoints import load_checkpoint, without_blanks
-from np_torch.scoring.checks.model import gives_probe_scores, weights_that_matter
-from np_torch.scoring.fingerprint import WeightTracker, head_keys, plain_key
+from np_torch.heads.provenance import Provenance
+from np_torch.internals import lightning_api
+from np_torch.scoring.checks.model import gives_probe_scores, may_score_alike
+from np_torch.scoring.fingerprint import WeightTracker, fingerprint_model, head_keys, plain_key
 from np_torch.scoring.pipeline import WEIGHTS, ScoreFn, pipeline_for
+from np_torch.scoring.scorer import CheckedScorer
 
 TRUST = "If you trust the file, pass weights_only=False."
 
@@ -51,12 +55,20 @@ def checkpoint_of(model: Any) -> dict[str, Any]:
         return checkpoint
     checkpoint["pytorch-lightning_version"] = metadata.version("lightning")
     if model.hparams:
-        checkpoint |= {"hyper_parameters": dict(model.hparams), "hparams_name": getattr(model, "_hparams_name", None)}
+        checkpoint |= lightning_api.hyperparameter_entries(model)
     try:
         model.on_save_checkpoint(checkpoint)
     except (RuntimeError, KeyError) as error:
         warn(f"The file lacks what on_save_checkpoint adds, since that failed outside a Trainer: {error}")
     return checkpoint
+
+
+def head_to_save(scorer: CheckedScorer) -> Head[Any]:
+    """Return the scorer's head. One calibrated by hand gets the name of its `score_fn`, so that loading asks for it."""
+    head, score_fn = scorer.head, scorer.pipeline.name_of_score_fn()
+    if head.provenance is not None or score_fn is None:
+        return head
+    return copy.copy(head).bind(Provenance(fingerprint_model(scorer.model), score_fn=score_fn, by_hand=True))
 
 
 def is_lightning_class(model: Any) -> bool:
@@ -91,7 +103,7 @@ def load_weights(
     prefix = _prefix(stored, [plain_key(key) for key in keys], name)
     state = OrderedDict((key, stored.pop(prefix + plain_key(key))) for key in keys if prefix + plain_key(key) in stored)
     vars(state).update(getattr(own, "__dict__", {}))  # the layers' version numbers, which quantised ones need
-    _fit_buffers(model, state)
+    resize_buffers(model, state)
     try:
         model.load_state_dict(state, strict=False)
     except (RuntimeError, KeyError, TypeError, AttributeError) as error:  # quantised layers fail in their own ways
@@ -111,7 +123,7 @@ def load_weights(
     is_strict = getattr(model, "strict_loading", False) and not prefix
     spare = [key for key in stored if is_strict and not key.endswith(f".{STATE_KEY}")]
     findings = _check_keys(model, head, score_fn, name, [key for key in keys if key not in state], spare)
-    if prefix and not (head.provenance and head.provenance.witness):
+    if prefix and not (head.provenance and head.provenance.probe_scores):
         ends = f"the inputs or outputs of {prefix[:-1]!r}"
         findings.append(Finding(f"{name} does not say whether its module changed {ends}. Use that module."))
     emit([*findings, *map(Finding, head.certificate.warnings)])
@@ -120,16 +132,23 @@ def load_weights(
 def _check_keys(
     model: nn.Module, head: Head[Any], score_fn: ScoreFn | str | None, name: str, absent: list[str], spare: list[str]
 ) -> list[Finding]:
-    """Hooks may leave frozen weights out, or load them themselves. The calibration tells whether the model has them."""
-    if head.provenance is not None and (absent or spare):
-        pipeline = pipeline_for(model, head, score_fn)
-        difference = weights_that_matter(WeightTracker(model).look(), head.provenance, pipeline)
-        absent = [key for key in absent if key in difference.new]
-        spare = spare if difference.lost and not gives_probe_scores(model, head.provenance, pipeline) else []
-    elif head.provenance is None:
+    """Refuse a file that lacks weights of the model, or has more, unless the calibration shows that it does no harm.
+
+    Hooks may leave frozen weights out of a checkpoint, or load them themselves.
+    """
+    if head.provenance is None:
         spare = []
-    problem = f"has no weights for {absent[0]!r}" if absent else spare and f"has {spare[0]!r}, which the model lacks"
-    return [Finding(f"{name} {problem}. Pass a model of the design that was trained.", CheckpointError)] * bool(problem)
+    elif absent or spare:
+        provenance, pipeline = head.provenance, pipeline_for(model, head, score_fn)
+        difference = WeightTracker(model).look().compare_with(provenance)
+        # Where the new weights seem unused, the predictor warns of them.
+        is_unused = bool(difference.new) and may_score_alike(model, provenance, pipeline, difference)
+        absent = [key for key in absent if key in difference.new and not is_unused]
+        spare = spare if difference.lost and not gives_probe_scores(model, provenance, pipeline) else []
+    if not (absent or spare):
+        return []
+    problem = f"has no weights for {absent[0]!r}" if absent else f"has {spare[0]!r}, which the model lacks"
+    return [Finding(f"{name} {problem}. Pass a model of the design that was trained.", CheckpointError)]
 
 
 def _after_hook(model: Any, checkpoint: dict[str, Any], name: str) -> dict[str, Any]:
@@ -146,7 +165,7 @@ def _after_hook(model: Any, checkpoint: dict[str, Any], name: str) -> dict[str, 
     return readable
 
 
-def _fit_buffers(model: nn.Module, state: Mapping[str, Any]) -> None:
+def resize_buffers(model: nn.Module, state: Mapping[str, Any]) -> None:
     """Training may have filled an empty buffer, as a memory bank, and with whole numbers."""
     for key, buffer in list(model.named_buffers()):
         if isinstance(stored := state.get(key), Tensor) and not nn.parameter.is_lazy(buffer):

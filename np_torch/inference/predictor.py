@@ -1,29 +1,36 @@
 """A model with its head: from a batch to labels."""
 
-import copy
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from torch import Tensor, nn
 
-from np_torch.errors import UnsafeSetupError, emit
+from np_torch.errors import UnsafeSetupError, emit, raise_proofs
 from np_torch.files import Source
 from np_torch.heads.base import Head
 from np_torch.heads.checkpoints import save_checkpoint
 from np_torch.heads.choice import read_head
-from np_torch.heads.provenance import Provenance
+from np_torch.heads.scores import OwnScores
 from np_torch.heads.storage import RECORD_KEY, make_record
-from np_torch.inference.loading import build_module, checkpoint_of, is_lightning_class, load_weights, read_checkpoint
-from np_torch.scoring.fingerprint import fingerprint_model
+from np_torch.inference.calibration import band_of_head, renew
+from np_torch.inference.export import to_onnx
+from np_torch.inference.loading import (
+    build_module,
+    checkpoint_of,
+    head_to_save,
+    is_lightning_class,
+    load_weights,
+    read_checkpoint,
+)
+from np_torch.inference.verify import Verification, verify
 from np_torch.scoring.labels import LabelKey
-from np_torch.scoring.pipeline import Function, ScoreFn, as_module, named_method
+from np_torch.scoring.pipeline import Function, ScoreFn, as_module, check_score_fn, named_method
 from np_torch.scoring.scorer import CheckedScorer, cached_scorer
+from np_torch.statistics.band import NPROCBand
 
 if TYPE_CHECKING:
     from lightning.pytorch import LightningModule
-
-    from np_torch.inference.verify import Verification
 
 
 class NPPredictor(nn.Module):
@@ -52,14 +59,12 @@ class NPPredictor(nn.Module):
         model = as_module(model, "model")
         if not isinstance(head, Head):
             raise TypeError(f"head must be an NPHead or another np_torch head; got {type(head).__name__}.")
-        if not (
-            score_fn is None or callable(getattr(model, score_fn, None) if isinstance(score_fn, str) else score_fn)
-        ):
-            raise TypeError(f"score_fn must be a function, or name a method of the model; got {score_fn!r}.")
-        if isinstance(model, Function) and head.provenance is not None and not head.provenance.scorer:
+        check_score_fn(model, score_fn)
+        provenance = head.provenance
+        if isinstance(model, Function) and provenance is not None and not (provenance.scorer or provenance.by_hand):
             raise UnsafeSetupError("This head belongs to a model's weights. Certify the function with recalibrate.")
         self.model, self.head, self.score_fn = model, head, score_fn
-        self._method = named_method(model, head)  # a head that is calibrated again by hand forgets it
+        self._method = named_method(model, head)  # in case the head is replaced by one calibrated by hand
         if head.is_calibrated:
             emit(self._checked_scorer().check())
 
@@ -67,6 +72,11 @@ class NPPredictor(nn.Module):
     def certificate(self) -> Any:
         """The head's certificate: what is promised, and on what evidence."""
         return self.head.certificate
+
+    @property
+    def band(self) -> NPROCBand | None:
+        """The NP-ROC band of the calibration rows. None unless they were of two classes, with one threshold."""
+        return band_of_head(self.head)
 
     def forward(self, batch: Any, subgroups: Any = None) -> Tensor:
         """Return int64 labels on the model's device: `(N,)`, or `(N, L)` for several labels.
@@ -76,7 +86,7 @@ class NPPredictor(nn.Module):
             subgroups: Each row's subgroup, `(N,)`, for a head that was calibrated with them. Each row then meets its
                 own subgroup's threshold, and not the most cautious one.
         """
-        return self.head.decide_own(self.scores(batch), subgroups)
+        return self.head.decide(OwnScores(self.scores(batch)), subgroups)
 
     def scores(self, batch: Any) -> Tensor:
         """Return the `(N, ...)` scores that the head takes, as `head.audit` and `NPMonitor.update` need them.
@@ -86,7 +96,7 @@ class NPPredictor(nn.Module):
         """
         return self._checked_scorer().scores(batch)
 
-    def verify(self, loader: Iterable[Any], *, label_key: LabelKey = None) -> "Verification":
+    def verify(self, loader: Iterable[Any], *, label_key: LabelKey = None) -> Verification:
         """Score the held-out rows again, and raise `UnsafeSetupError` if more than rounding has changed their scores.
 
         Args:
@@ -95,9 +105,41 @@ class NPPredictor(nn.Module):
                 those rows.
             label_key: The labels' place or key in a batch, or a function that gives a batch's labels.
         """
-        from np_torch.inference.verify import verify  # it needs Lightning, which a scoring job need not load
-
         return verify(self._checked_scorer(), loader, label_key)
+
+    def renew(
+        self, loader: Iterable[Any], *, groups: Any = None, subgroups: Any = None, label_key: LabelKey = None
+    ) -> "NPPredictor":
+        """Certify the same task, model and scoring on fresh rows, as after an alarm.
+
+        Do not use the rows that raised the alarm: they were picked by their errors.
+
+        Args:
+            loader: Labelled rows of any classes that the model never saw, prepared as in use.
+            groups: A group, such as a patient, for each row of the loader's data set, `(N,)`.
+            subgroups: A subgroup for each of those rows, `(N,)`. They are needed if the certificate has subgroups.
+            label_key: The labels' place or key in a batch, or a function that gives a batch's labels. By default,
+                the place where the calibration found them.
+
+        Returns:
+            A new predictor around the same model. This one keeps its threshold.
+
+        Raises:
+            TooFewRowsError: If a bound has too few rows for its α and δ.
+            UnsafeSetupError: If `subgroups` or a `label_key` function that the calibration used is left out, or if
+                the rows are provably no fair sample.
+
+        Examples:
+            >>> import torch
+            >>> from np_torch import certify
+            >>> x, y = torch.arange(100.0)[:, None], torch.zeros(100)
+            >>> predictor = certify(torch.nn.Identity(), [(x, y)])
+            >>> predictor.head.threshold.item(), predictor.renew([(x + 10, y)]).head.threshold.item()
+            (98.0, 108.0)
+        """
+        scorer = self._checked_scorer()
+        head = renew(scorer, loader, groups, subgroups, label_key)
+        return NPPredictor(self.model, head, score_fn=scorer.requested_score_fn)
 
     def to_onnx(self, path: Source, example: Any) -> None:
         """Write one ONNX file for any batch size, with the certificate as JSON under `np_torch.certificate`.
@@ -109,8 +151,6 @@ class NPPredictor(nn.Module):
             path: Where to write: a path, an fsspec address or an open file.
             example: A batch, or the bare input.
         """
-        from np_torch.inference.export import to_onnx
-
         to_onnx(self._checked_scorer(), path, example)
 
     def save(self, path: Source) -> None:
@@ -119,10 +159,9 @@ class NPPredictor(nn.Module):
         Args:
             path: Where to write: a path, an fsspec address or an open file.
         """
-        emit(finding for finding in self._checked_scorer().check() if finding.is_proof)
-        head, method = self.head, self._checked_scorer().pipeline.score_fn
-        if head.provenance is None and isinstance(method, str):
-            head = copy.copy(head).bind(Provenance(fingerprint_model(self.model), score_fn=f".{method}"))
+        scorer = self._checked_scorer()
+        raise_proofs(scorer.check())
+        head = head_to_save(scorer)
         save_checkpoint({**checkpoint_of(self.model), RECORD_KEY: make_record(head.encode(), head.evidence)}, path)
 
     @classmethod
@@ -181,9 +220,9 @@ class NPPredictor(nn.Module):
         return self
 
     def _checked_scorer(self) -> CheckedScorer:
-        parts: Any = self._modules  # five times as fast as the attributes
-        remembered = self._method if self._method and parts["head"].provenance is None else None
-        return cached_scorer(self, parts["model"], parts["head"], self.score_fn or remembered)
+        head = self.head
+        remembered = self._method if head.provenance is None else None
+        return cached_scorer(self, self.model, head, self.score_fn or remembered)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "NPPredictor":
         super()._apply(fn, recurse)  # type: ignore[no-untyped-call]

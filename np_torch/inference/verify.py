@@ -2,21 +2,24 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from np_torch.data.stored import comparable, rescore
-from np_torch.errors import UnsafeSetupError, emit
+from np_torch.data.stored import StoredRows, comparable
+from np_torch.errors import UnsafeSetupError, emit, raise_proofs
 from np_torch.heads.base import Head
 from np_torch.heads.binary import NPHead
 from np_torch.heads.scores import OwnScores
 from np_torch.heads.storage import Evidence
+from np_torch.scoring.checks.independence import check_batch_independence
+from np_torch.scoring.fingerprint import fingerprint_model
 from np_torch.scoring.labels import LabelKey
 from np_torch.scoring.pipeline import rounding_of
 from np_torch.scoring.scorer import CheckedScorer
+from np_torch.scoring.scoring_pass import score_rows
 
 # Rounding may carry the row at a threshold across it, and a few more: this share of those that α allows.
 MOST_CARRIED = 0.05
@@ -50,16 +53,22 @@ class Verification:
 
 
 def verify(scorer: CheckedScorer, loader: Iterable[Any], label_key: LabelKey) -> Verification:
-    head = scorer.head
-    emit(finding for finding in scorer.check() if finding.is_proof)  # the rows will settle its doubts
-    found = rescore(scorer.model, scorer.pipeline, head, loader, label_key)
-    stored, scores = found.match.stored, found.match.scores
+    """Score the held-out rows again, and raise unless they get their stored scores."""
+    raise_proofs(scorer.check())  # the rows will settle its warnings
+    model, pipeline, head = scorer.model, scorer.pipeline, scorer.head
+    rows = StoredRows(head, loader, label_key, model, pipeline)
+    scored = score_rows(model, pipeline, rows.batches(), rows.label_reader())
+    raise_proofs(scored.findings)
+    scores, stored = rows.evidence(head, scored, pipeline.precision).scores, rows.stored
+    findings = [*rows.findings(), *check_batch_independence(model, pipeline, rows.sample)]
+    raise_proofs(findings)
     old, new = comparable(head, stored.scores), comparable(head, scores)
     largest = float((old - new).where(old != new, 0).abs().nan_to_num(math.inf, math.inf).max())
     changed = _changed_sides(head, stored, scores)
 
-    share = rounding_of(scorer.model, scorer.pipeline, stored.scores)
-    share = max(share, ACCELERATOR_ROUNDING * (scorer.known is not None and scorer.known.device != "cpu"))
+    share = rounding_of(model, pipeline, stored.scores)
+    if scorer.provenance is not None and scorer.provenance.device != "cpu":
+        share = max(share, ACCELERATOR_ROUNDING)
     finite = old[old.isfinite()]
     slack = share * float(finite.std(correction=0) + 0.1 * finite.abs().mean())
     carried = sum(
@@ -71,7 +80,9 @@ def verify(scorer: CheckedScorer, loader: Iterable[Any], label_key: LabelKey) ->
             f"and {changed:,} of {len(old):,} rows changed sides, so the certificate does not cover it. Prepare and "
             "score rows as in training, or certify this pipeline with recalibrate(path, scorer, loader)."
         )
-    emit(found.findings)
+    emit(findings)
+    if (provenance := head.provenance) is not None and scorer.tracker.compare_with(provenance):
+        head.bind(replace(provenance, verified_weights=(*provenance.verified_weights, fingerprint_model(model))))
     return Verification(len(old), largest, changed)
 
 

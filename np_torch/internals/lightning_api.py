@@ -1,4 +1,9 @@
-"""Every use of Lightning's private API. The supported range of Lightning is the range this file was tested on."""
+"""Every use of Lightning's private API. The supported range of Lightning is the range this file was tested on.
+
+Importing this file does not import Lightning, which a scoring job need not load.
+"""
+
+from __future__ import annotations
 
 import copy
 import inspect
@@ -8,20 +13,20 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from importlib import import_module
-from types import FrameType
-from typing import Any
+from types import FrameType, SimpleNamespace
+from typing import TYPE_CHECKING, Any
 
-from lightning.pytorch import LightningModule, Trainer
-from lightning.pytorch.loggers.logger import DummyLogger
-from lightning.pytorch.trainer.states import RunningStage
-from lightning.pytorch.utilities import CombinedLoader
-from lightning_utilities.core.inheritance import get_all_subclasses
 from torch.utils.data import BatchSampler, DataLoader
 
 from np_torch.internals.patches import Patch
 
+if TYPE_CHECKING:
+    from lightning.pytorch import LightningModule, Trainer
+
 OUR_HOOK = "on_test_epoch_start"
-LIBRARIES = ("lightning.", "pytorch_lightning.", "np_torch.")
+PREDICTING = SimpleNamespace(
+    predicting=True, training=False, validating=False, testing=False, evaluating=False, sanity_checking=False
+)
 
 
 def part_of_lightning(thing: Any, name: str) -> Any:
@@ -32,12 +37,6 @@ def part_of_lightning(thing: Any, name: str) -> Any:
 
 def overrides(module: LightningModule, hook: str) -> bool:
     return bool(part_of_lightning(module, "utilities.model_helpers").is_overridden(hook, module))
-
-
-def has_foreign_hook(trainer: Trainer, hook: str) -> bool:
-    """Whether the module, or a callback that is neither Lightning's nor ours, has this hook."""
-    found = [getattr(owner, hook) for owner in (*getattr(trainer, "callbacks", []), trainer.lightning_module)]
-    return any(not str(getattr(each, "__module__", "")).startswith(LIBRARIES) for each in found)
 
 
 def is_model_parallel(trainer: Trainer) -> bool:
@@ -61,6 +60,8 @@ class _InterceptedSource:
 
 def _restore_loader_classes() -> None:
     """Lightning patches these classes around a data hook, and would leave them so after an exception."""
+    from lightning_utilities.core.inheritance import get_all_subclasses
+
     for kind in {DataLoader, BatchSampler} | get_all_subclasses(DataLoader) | get_all_subclasses(BatchSampler):
         for name in ("__setattr__", "__delattr__", "__init__"):
             if f"__old{name}" in vars(kind):
@@ -68,10 +69,19 @@ def _restore_loader_classes() -> None:
                 delattr(kind, f"__old{name}")
 
 
-def intercept_loaders(trainer: Trainer, train: Callable[[Any], Any], validation: Callable[[Any], Any]) -> list[Patch]:
-    """Pass what the user's data hooks return through `train` and `validation`, whenever a fit asks for it."""
-    loops = (trainer.fit_loop, train), (trainer.fit_loop.epoch_loop.val_loop, validation)
-    return [Patch(loop, "_data_source", _InterceptedSource(loop._data_source, hook)) for loop, hook in loops]
+def intercept_train_loaders(trainer: Trainer, intercept: Callable[[Any], Any]) -> Patch:
+    """Pass what the user's `train_dataloader` returns through `intercept`, whenever a fit asks for it."""
+    return Patch(trainer.fit_loop, "_data_source", _InterceptedSource(trainer.fit_loop._data_source, intercept))
+
+
+def given_validation_loaders(trainer: Trainer) -> list[Any]:
+    """Return the validation loaders that were passed to `fit` itself. Those of a hook are known only once it runs."""
+    source = trainer.fit_loop.epoch_loop.val_loop._data_source
+    return [] if source.is_module() or source.instance is None else flatten_loaders(source.instance)
+
+
+def shows_progress(trainer: Trainer) -> bool:
+    return trainer.is_global_zero and trainer.progress_bar_callback is not None
 
 
 def intercept_predict_loaders(trainer: Trainer, intercept: Callable[[Any], Any]) -> Patch:
@@ -88,24 +98,18 @@ def forget_train_loaders(trainer: Trainer) -> None:
     trainer.fit_loop._combined_loader = None
 
 
-def request_validation_loaders(trainer: Trainer) -> None:
-    trainer.fit_loop.epoch_loop.val_loop._data_source.dataloader()
-
-
 def flatten_loaders(loaders: Any) -> list[Any]:
-    return list((loaders if _is_combined(loaders) else CombinedLoader(loaders)).flattened)
+    """Return the loaders within a loader, a list or dict of them, or a CombinedLoader."""
+    combined = loaders if _is_combined(loaders) else part_of_lightning(loaders, "utilities").CombinedLoader(loaders)
+    return list(combined.flattened)
 
 
 def replace_loaders(loaders: Any, replacements: list[Any]) -> Any:
     """Put `replacements` in the places of `flatten_loaders(loaders)`, leaving the user's container as it is."""
-    given = _is_combined(loaders)
-    combined = (
-        part_of_lightning(loaders, "utilities").CombinedLoader(loaders.iterables, loaders._mode)
-        if given
-        else CombinedLoader(loaders)
-    )
+    kind, was_combined = part_of_lightning(loaders, "utilities").CombinedLoader, _is_combined(loaders)
+    combined = kind(loaders.iterables, loaders._mode) if was_combined else kind(loaders)
     combined.flattened = replacements
-    return combined if given else combined.iterables
+    return combined if was_combined else combined.iterables
 
 
 def _is_combined(loaders: Any) -> bool:
@@ -170,7 +174,7 @@ def unlogged(module: LightningModule) -> Iterator[None]:
         for name in ("log", "log_dict", "print"):
             stack.enter_context(Patch(module, name, lambda *args, **kwargs: None))
         if (trainer := module._trainer) is not None and trainer.loggers:
-            stack.enter_context(Patch(trainer, "_loggers", [DummyLogger()]))
+            stack.enter_context(Patch(trainer, "_loggers", [part_of_lightning(module, "loggers.logger").DummyLogger()]))
         yield
 
 
@@ -180,7 +184,8 @@ def validating_unlogged(module: LightningModule) -> Iterator[None]:
     with ExitStack() as stack:
         stack.enter_context(unlogged(module))
         if module._trainer is not None:
-            stack.enter_context(Patch(module._trainer.state, "stage", RunningStage.VALIDATING))
+            stages = part_of_lightning(module, "trainer.states").RunningStage
+            stack.enter_context(Patch(module._trainer.state, "stage", stages.VALIDATING))
         yield
 
 
@@ -246,3 +251,19 @@ def _is_signal_handler(frame: FrameType) -> bool:
     more = arguments.locals.get(arguments.varargs or "")
     values = [*map(arguments.locals.get, arguments.args), *(more if isinstance(more, tuple) else ())]
     return frame.f_back is not None and any(value is frame.f_back for value in values)
+
+
+def call_without_trainer(module: Any, hook: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a hook that may ask `self.trainer` whether to augment. A module without one borrows a stand-in."""
+    if vars(module).get("_trainer", ...) is not None:
+        return hook(*arguments)
+    module._trainer = PREDICTING
+    try:
+        return hook(*arguments)
+    finally:
+        module._trainer = None
+
+
+def hyperparameter_entries(module: Any) -> dict[str, Any]:
+    """Return what a Trainer's checkpoint holds of a module's hyperparameters."""
+    return {"hyper_parameters": dict(module.hparams), "hparams_name": getattr(module, "_hparams_name", None)}

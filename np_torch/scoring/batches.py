@@ -46,7 +46,7 @@ def copy_batch(batch: Any) -> Any:
     def copy_object(part: Any) -> Any:
         try:
             return copy.deepcopy(part)
-        except Exception:  # it may hold an open file
+        except Exception:  # it may hold an open file, a lock or a graph; the original will then do
             return part
 
     return map_tensors(batch, torch.clone, None if torch.compiler.is_compiling() else copy_object)
@@ -67,6 +67,10 @@ def count_rows(batch: Any) -> int:
     """Return the length of a batch's first tensor or, where it has none, of its first part."""
     first = batch[0] if isinstance(batch, SEQUENCES) and batch and not isinstance(batch[0], str) else batch
     return len(next((tensor for tensor in tensors_in(batch) if tensor.ndim), first))
+
+
+def length_of_first_tensor(batch: Any) -> int | None:
+    return next((len(tensor) for tensor in tensors_in(batch) if tensor.ndim and not tensor.is_nested), None)
 
 
 def take_rows(batch: Any, rows: Any, count: int) -> Any:

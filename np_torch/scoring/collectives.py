@@ -6,7 +6,6 @@ from itertools import islice
 from typing import Any, TypeVar
 
 import torch.distributed as dist
-from lightning.pytorch import Trainer
 
 from np_torch.errors import UnsafeSetupError, describe
 
@@ -21,7 +20,7 @@ class Collectives:
     rank: int = 0
 
     @classmethod
-    def of_all(cls, trainer: Trainer) -> "Collectives":
+    def of_all(cls, trainer: Any) -> "Collectives":
         return (
             cls(trainer.world_size, trainer.global_rank) if trainer.world_size > 1 and dist.is_initialized() else cls()
         )

@@ -1,7 +1,7 @@
 """Hashes of content, which show that data has changed or that rows are copies. They are stored formats."""
 
 import hashlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from numbers import Number
 from types import MemberDescriptorType
 from typing import Any
@@ -92,17 +92,6 @@ def batch_keys(batch: Any) -> list[str]:
 def as_hashes(keys: Iterable[str]) -> NDArray[np.int64]:
     """Shorten keys for a checkpoint."""
     return np.array([int(key[:15], 16) for key in keys], dtype=np.int64)
-
-
-def describe_copies(keys: Sequence[str], rows: str, remedy: str) -> str | None:
-    """Say how many of the `rows` repeat, if any do."""
-    repeats = len(keys) - len(set(keys))
-    if not repeats:
-        return None
-    return (
-        f"{repeats:,} of {len(keys):,} {rows} repeat an earlier one. If they are copies, as from oversampling, they "
-        f"are not independent and the guarantee is void. {remedy} Different cases that only look alike do no harm."
-    )
 
 
 def _is_number(part: Any) -> bool:

@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
 from np_torch.heads.base import STATE_KEY, Head
+from np_torch.heads.provenance import Provenance
 from np_torch.scoring.checksums import add_shards, checksums, local_part, plain_tensors
 from np_torch.scoring.model_state import is_torchs_own
 
@@ -114,7 +115,7 @@ class WeightTracker:
 
     def __init__(self, model: nn.Module) -> None:
         self.model = model
-        self.parts: list[nn.Module] = []
+        self.layers: list[nn.Module] = []
         self.changes = 0
         """How often the weights, or a setting such as a temperature, were seen to differ."""
         self._wholes: dict[Any, Any] | None = None
@@ -127,7 +128,7 @@ class WeightTracker:
 
         For a sharded model, all processes must take the first look, and those that read `afresh`.
         """
-        if afresh or not self.parts or self._stamp() != self._known_stamp or not self._has_same_values(wait):
+        if afresh or not self.layers or self._stamp() != self._known_stamp or not self._has_same_values(wait):
             self._read(afresh)
         elif self._settings() != self._known_settings:
             self._note_settings()
@@ -139,10 +140,10 @@ class WeightTracker:
             self._verdicts[name] = Difference() if self._words is None else compare_words(name, self._words)
         return self._verdicts[name]
 
-    def accept(self, name: str) -> Difference:
-        """Take the weights for those of `name` until they change."""
-        self._verdicts[name] = Difference(rounded=self.compare(name).rounded)
-        return self._verdicts[name]
+    def compare_with(self, provenance: Provenance) -> Difference:
+        """Say how the weights differed from those of a calibration. Weights that `verify` passed do not differ."""
+        differences = [self.compare(each) for each in (provenance.weights, *provenance.verified_weights)]
+        return next((difference for difference in differences if not difference), differences[0])
 
     def _read(self, afresh: bool) -> None:
         parts = list(self.model.modules())
@@ -152,7 +153,7 @@ class WeightTracker:
         slots = [own.values() for part in parts for own in (part._parameters, part._buffers) if own]
         tensors = [local_part(each) for each in plain_tensors(list(chain.from_iterable(slots))) if not is_lazy(each)]
         tensors = [each for each in tensors if each.layout == torch.strided and not each.is_quantized]
-        self.parts, self._slots = parts, slots + [part._modules.values() for part in parts if part._modules]
+        self.layers, self._slots = parts, slots + [part._modules.values() for part in parts if part._modules]
         self._members = list(chain.from_iterable(self._slots))  # kept alive, so that no id comes to mean another
         self._tensors, self._counted = tensors, [each for each in tensors if not each.is_inference()]
         self._known_stamp = self._stamp()

@@ -10,6 +10,8 @@ from torch import Tensor
 from np_torch.scoring.batches import LABEL_KEYS, count_rows, is_column
 from np_torch.statistics.checks import LabelSpace, to_numpy
 
+COMPUTED = "label_key"  # the place of labels that a function computes, and that are no part of the batch
+
 LabelKey = int | str | Callable[[Any], Any] | None
 
 
@@ -33,8 +35,10 @@ class LabelReader:
         """The first place in a batch that may hold its labels."""
         return next(iter(self._parts), None)
 
-    def add(self, batch: Any) -> None:
-        for key, column in self._candidates(batch).items():
+    def add(self, batch: Any) -> int | None:
+        """Keep what could be the labels of `batch`. Return how many rows they have, or None if there are none."""
+        candidates = self._candidates(batch)
+        for key, column in candidates.items():
             try:
                 # A copy, so that a worker's shared memory is released with its batch.
                 self._parts.setdefault(key, []).append(to_numpy(column).copy())
@@ -43,6 +47,7 @@ class LabelReader:
                     f"Part {key!r} of a batch is no column of labels; it is a {type(column).__name__} of unlike parts. "
                     "Pass label_key=function, which takes a batch and gives its labels."
                 ) from error
+        return next((len(np.atleast_1d(self._parts[key][-1])) for key in candidates), None)
 
     def extend(self, other: "LabelReader") -> None:
         for key, parts in other._parts.items():
@@ -96,7 +101,7 @@ class LabelReader:
                 if isinstance(batch, Mapping)
                 else enumerate(batch if isinstance(batch, tuple | list) else ())
             )
-            return {next((place for place, part in parts if part is labels), "label_key"): labels}
+            return {next((place for place, part in parts if part is labels), COMPUTED): labels}
         if self.key is not None:
             try:
                 return {self.key: part_of(batch, self.key)}

@@ -3,10 +3,10 @@
 import random
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
-from itertools import accumulate, chain
+from itertools import chain
 from operator import is_not
 from typing import Any
 
@@ -14,9 +14,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from np_torch.scoring.digests import digest
+
 # Larger tensors and containers among a module's attributes are taken for data, which scoring does not write to.
 MOST_KEPT, MOST_SEARCHED = 2**20, 1024
-MOST_WEIGHTS_KEPT = 2**27  # in the host's memory, during a dry run
+GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
 HOSTS = ("cpu", "meta")
 BOOKKEEPING = frozenset(vars(nn.Module()))
 
@@ -63,6 +65,22 @@ def random_state(device: torch.device | None = None) -> tuple[Any, ...]:
     return random.getstate(), np.random.get_state(), torch.get_rng_state(), on_devices
 
 
+def random_state_of(model: nn.Module) -> Callable[[], str]:
+    """Return a function that digests the state of every generator that `model` may draw from, its own too."""
+    device, generators = device_of(model), _own_generators(model)
+    return lambda: digest([random_state(device), *(_generator_state(each) for each in generators)])
+
+
+def seed_generators(model: nn.Module) -> None:
+    """Seed the global generators that `model` may draw from. Call it within `preserve_state`."""
+    random.seed(0)
+    np.random.seed(0)
+    torch.default_generator.manual_seed(0)
+    device = device_of(model)
+    if device.type == "cuda":  # on other devices the draws differ from run to run, which the caller allows for
+        torch.cuda.default_generators[device.index].manual_seed(0)
+
+
 @contextmanager
 def preserve_random_state(device: torch.device | None = None) -> Iterator[None]:
     """Put back the global generators. Even a sequential DataLoader advances torch's."""
@@ -78,33 +96,27 @@ def preserve_random_state(device: torch.device | None = None) -> Iterator[None]:
 
 
 @contextmanager
-def evaluating(model: nn.Module, parts: Sequence[nn.Module] = ()) -> Iterator[None]:
-    """Switch to eval mode without gradients, then put back the mode of each of the model's `parts`."""
-    parts = parts or list(model.modules())
-    modes = [part.training for part in parts]
-    is_traced = torch.compiler.is_compiling()
-    special = parts if is_traced else [part for part in parts if _has_own_switch(part)]
-    # A layer that merges an adapter in eval mode gets its weights back only up to rounding, and notes that in a flag.
+def evaluating(model: nn.Module) -> Iterator[None]:
+    """Switch to eval mode without gradients, and afterwards put back the mode of each layer."""
+    layers = list(model.modules())
+    modes = [layer.training for layer in layers]
     undo: list[Undo] = []
-    if not is_traced and any(modes):
-        undo += _keep_tensors(_own_tensors(special))
-        undo += [partial(_refill_flags, vars(part), dict(vars(part))) for part in special]
+    if any(modes) and not torch.compiler.is_compiling():
+        # A layer that merges an adapter in eval mode gets its weights back only up to rounding, and keeps a flag.
+        switching = [layer for layer in layers if _has_own_switch(layer)]
+        undo += _keep_tensors(_own_tensors(switching))
+        undo += [partial(_refill_flags, vars(layer), dict(vars(layer))) for layer in switching]
     try:
-        if special:
-            with suppress(NotImplementedError):  # an exported program has one mode only
-                model.eval()
-        else:
-            _set_modes(parts, [False] * len(parts))
+        with suppress(NotImplementedError):  # an exported program has one mode only
+            model.eval()
         with torch.no_grad():
             yield
     finally:
-        if special:
-            with suppress(NotImplementedError):
-                model.train(modes[0])
-            for part, mode in zip(parts, modes, strict=True):
-                part.training = mode
-        else:
-            _set_modes(parts, modes)
+        with suppress(NotImplementedError):
+            model.train(modes[0])
+        for layer, mode in zip(layers, modes, strict=True):
+            if layer.training != mode:
+                layer.training = mode
         for put_back in undo:
             put_back()
 
@@ -134,36 +146,10 @@ def preserve_state(model: nn.Module) -> Iterator[list[bool]]:
         changed += [put_back() for put_back in undo]
 
 
-@contextmanager
-def undone(model: nn.Module) -> Iterator[None]:
-    """Do as `preserve_state`, for code that may be cut off before it takes back a change of its own.
-
-    It may swap weights or layers, freeze them, or add hooks. So every layer's attributes are put back, and the weights.
-    """
-    parts = [part for part in model.modules() if not isinstance(part, nn.modules.lazy.LazyModuleMixin)]
-    tables = [own for part in parts for own in (vars(part), *map(vars(part).get, BOOKKEEPING)) if isinstance(own, dict)]
-    undo: list[Undo] = [partial(_refill, own, dict(own)) for own in tables]
-    weights = sorted((each for each in model.parameters() if _is_plain(each)), key=Tensor.numel)
-    for weight, total in zip(weights, accumulate(map(Tensor.numel, weights)), strict=True):
-        content = weight.detach().to("cpu", copy=True) if total <= MOST_WEIGHTS_KEPT else None
-        undo.append(partial(_put_weight_back, weight, weight.data, weight.requires_grad, content))
-    try:
-        with preserve_state(model):
-            yield
-    finally:
-        for put_back in undo:
-            put_back()
-
-
 def _has_own_switch(part: nn.Module) -> bool:
     kind, attributes = type(part), vars(part)
     is_usual = kind.train is nn.Module.train and kind.eval is nn.Module.eval
     return not is_usual or "train" in attributes or "training" not in attributes
-
-
-def _set_modes(parts: Sequence[nn.Module], modes: Sequence[bool]) -> None:
-    for part, mode in zip(parts, modes, strict=True):
-        vars(part)["training"] = mode  # ten times as fast as `Module.__setattr__`
 
 
 def _refill_flags(attributes: dict[str, Any], before: dict[str, Any]) -> bool:
@@ -188,6 +174,8 @@ def _keep_tensors(tensors: Iterable[Tensor | None]) -> list[Undo]:
 def _keep(value: Any, undo: list[Undo], depth: int) -> None:
     if isinstance(value, Tensor):
         undo += _keep_tensors([value] if not nn.parameter.is_lazy(value) and value.numel() <= MOST_KEPT else [])
+    elif isinstance(value, GENERATORS):
+        undo.append(partial(_put_generator_back, value, _generator_state(value)))
     elif isinstance(value, np.ndarray) and value.size <= MOST_KEPT and value.flags.writeable:
         undo.append(partial(_put_array_back, value, value.copy()))
     elif isinstance(value, list) and len(value) > MOST_SEARCHED:
@@ -204,14 +192,6 @@ def _put_back(tensor: Tensor, content: Tensor) -> bool:
     with torch.inference_mode(tensor.is_inference()), suppress(RuntimeError):  # an expanded tensor takes no writes
         tensor.data = content if tensor.shape != content.shape else tensor.data.copy_(content)
     return True
-
-
-def _put_weight_back(weight: Tensor, data: Tensor, requires_grad: bool, content: Tensor | None) -> bool:
-    if weight.data_ptr() != data.data_ptr():
-        weight.data = data
-    if weight.requires_grad != requires_grad:
-        weight.requires_grad = requires_grad
-    return content is not None and _put_back(weight, content.to(weight.device))
 
 
 def _put_array_back(array: Any, content: Any) -> bool:
@@ -240,3 +220,33 @@ def _refill(container: Any, content: Any) -> bool:
     for key, value in content.items():  # not by `update`, with which a Counter adds
         container[key] = value
     return True
+
+
+def _own_generators(model: nn.Module) -> list[Any]:
+    layers = [layer for layer in model.modules() if not is_torchs_own(layer)]
+    return [value for layer in layers for value in vars(layer).values() if isinstance(value, GENERATORS)]
+
+
+def _generator_state(generator: Any) -> Any:
+    if isinstance(generator, np.random.Generator):
+        return generator.bit_generator.state
+    if isinstance(generator, random.SystemRandom):  # it has none
+        return None
+    return generator.getstate() if isinstance(generator, random.Random) else generator.get_state()
+
+
+def _put_generator_back(generator: Any, state: Any) -> bool:
+    if digest(_generator_state(generator)) == digest(state):
+        return False
+    if isinstance(generator, np.random.Generator):
+        generator.bit_generator.state = state
+    elif isinstance(generator, random.Random):
+        generator.setstate(state)
+    else:
+        generator.set_state(state)
+    return True
+
+
+def layers_with_weights(model: nn.Module) -> list[nn.Module]:
+    """Return the modules within `model` that have a parameter or buffer of their own."""
+    return [layer for layer in model.modules() if layer is not model and (layer._parameters or layer._buffers)]

@@ -1,10 +1,9 @@
 """The one way from a batch to its scores. Calibration and every predictor use it."""
 
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import AbstractContextManager, ExitStack, nullcontext
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from functools import partial
-from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -12,8 +11,9 @@ from torch import Tensor, nn
 
 from np_torch.heads.base import Head
 from np_torch.heads.scores import as_scores
+from np_torch.internals import lightning_api
 from np_torch.scoring.batches import Arguments, copy_batch, map_tensors, model_arguments, output_scores
-from np_torch.scoring.model_state import SHARED_STATE, device_of, weight_dtype
+from np_torch.scoring.model_state import SHARED_STATE, device_of, evaluating, preserve_state, weight_dtype
 
 ScoreFn = Callable[[Any, Any], Any]
 
@@ -28,9 +28,6 @@ AUTOCAST = {
 }
 WEIGHTS = {"bf16-true": torch.bfloat16, "16-true": torch.float16, "64-true": torch.float64}
 HALVES = (torch.float16, torch.bfloat16)
-PREDICTING = SimpleNamespace(
-    predicting=True, **dict.fromkeys(("training", "validating", "testing", "evaluating", "sanity_checking"), False)
-)
 
 
 @dataclass
@@ -44,12 +41,30 @@ class ScoringPipeline:
     unlabelled: bool = False
     """Whether a batch may consist of inputs alone."""
     label_place: Any = None
-    sets_default_dtype: bool = True
-    """Whether to do so under a "-true" precision, as a Trainer does. Other threads see it."""
+    score_fn_name: str | None = None
+    """What a certificate calls `score_fn`, where the function's own name would not do."""
 
     def lacks(self, hooks: Iterable[str]) -> list[str]:
         """Return those of an `Provenance`'s hooks that this route does not apply."""
         return [hook for hook in hooks if hook.partition(".")[2] not in self.hooks]
+
+    def name_of_hook(self, name: str, model: nn.Module) -> str:
+        """Return how a `Provenance` lists one of the hooks."""
+        return f"LightningModule.{name}"
+
+    def name_of_score_fn(self) -> str | None:
+        """Return how a `Provenance` names `score_fn`."""
+        if self.score_fn is None:
+            return None
+        if isinstance(self.score_fn, str):
+            return f".{self.score_fn}"
+        return self.score_fn_name or str(getattr(self.score_fn, "__name__", type(self.score_fn).__name__))
+
+    @contextmanager
+    def evaluating(self, model: nn.Module) -> Iterator[None]:
+        """Let `model` score as in use, and afterwards put back its modes, its state and the random generators."""
+        with SHARED_STATE, evaluating(model), preserve_state(model):
+            yield
 
     def scores(self, model: nn.Module, batch: Any) -> Tensor:
         return self.forward(model, self.prepare(batch, device_of(model)))
@@ -99,7 +114,8 @@ class ScoringPipeline:
         device = device_of(model).type
         is_mixed = self.precision in AUTOCAST and ("-" in self.precision or weight_dtype(model) == torch.float32)
         if is_mixed and device != "meta":
-            return torch.autocast(device, AUTOCAST[self.precision])
+            # The cache would hand us weights that the caller's autocast has cast to another type, or before a swap.
+            return torch.autocast(device, AUTOCAST[self.precision], cache_enabled=False)
         if "-" not in self.precision or device == "meta":
             return nullcontext()
         if torch.compiler.is_compiling():
@@ -107,7 +123,7 @@ class ScoringPipeline:
         stack = ExitStack()
         if torch.is_autocast_enabled(device):
             stack.enter_context(torch.autocast(device, enabled=False))
-        if self.precision in WEIGHTS and self.sets_default_dtype:  # for the tensors that forward creates
+        if self.precision in WEIGHTS:  # as a Trainer does, for the tensors that forward creates
             stack.enter_context(SHARED_STATE)
             stack.callback(torch.set_default_dtype, torch.get_default_dtype())
             torch.set_default_dtype(WEIGHTS[self.precision])
@@ -117,16 +133,20 @@ class ScoringPipeline:
 def pipeline_for(
     model: nn.Module, head: Head[Any], score_fn: ScoreFn | str | None, *, hooks: bool = True
 ) -> ScoringPipeline:
-    """Return as much of the calibration's route as `model` and `score_fn` supply."""
-    provenance = head.provenance
-    own = own_hooks(model) if hooks else {}
-    if provenance and provenance.knows_pipeline:
+    """Return as much of the pipeline that `head` was calibrated with as `model` and `score_fn` supply."""
+    provenance, own = head.provenance, model_hooks(model) if hooks else {}
+    if provenance is not None and provenance.knows_pipeline:
         own = {name: hook for name, hook in own.items() if f"LightningModule.{name}" in provenance.hooks}
-    own = {name: partial(_call_hook, model, hook) for name, hook in own.items()}
-    # Where the batches' form is not known, only labels of several columns could be taken for an input.
-    unlabelled = provenance.unlabelled if provenance and provenance.knows_pipeline else not head.label_space.several
-    place = provenance.layout.get("label") if provenance and provenance.layout else None
-    return ScoringPipeline(score_fn or named_method(model, head), own, head.certificate.precision, unlabelled, place)
+        unlabelled, label_place = provenance.unlabelled, (provenance.layout or {}).get("label")
+    else:  # only labels of several columns could be taken for an input
+        unlabelled, label_place = not head.label_space.several, None
+    score_fn = score_fn or named_method(model, head)
+    return ScoringPipeline(score_fn, own, head.certificate.precision, unlabelled, label_place)
+
+
+def model_hooks(model: nn.Module) -> dict[str, Callable[..., Any]]:
+    """Return the batch transfer hooks that `model` overrides, in a form that runs without a Trainer."""
+    return {name: partial(_call_hook, model, hook) for name, hook in own_hooks(model).items()}
 
 
 def named_method(model: nn.Module, head: Head[Any]) -> str | None:
@@ -153,15 +173,8 @@ def own_hooks(owner: Any) -> dict[str, Callable[..., Any]]:
 
 
 def _call_hook(model: Any, hook: Any, *arguments: Any) -> Any:
-    """Hooks ask their Trainer whether to augment, so a model without one borrows a stand-in."""
     with nullcontext() if torch.compiler.is_compiling() else SHARED_STATE:
-        if vars(model).get("_trainer", ...) is not None:
-            return hook(*arguments)
-        model._trainer = PREDICTING
-        try:
-            return hook(*arguments)
-        finally:
-            model._trainer = None
+        return lightning_api.call_without_trainer(model, hook, *arguments)
 
 
 def _move(batch: Any, device: torch.device) -> Any:
@@ -189,3 +202,22 @@ def as_module(scorer: Any, argument: str) -> nn.Module:
     if not callable(scorer) or isinstance(scorer, type):
         raise TypeError(f"{argument} must be a torch.nn.Module, or a function that gives scores; got {scorer!r}.")
     return Function(scorer)
+
+
+def precision_of_weights(model: nn.Module) -> str:
+    """Return the Trainer's word for computing in the type of the model's weights. A function has none."""
+    if isinstance(model, Function):
+        return ""
+    dtypes = float_dtypes(model)
+    return next((name for name, dtype in WEIGHTS.items() if dtypes == {dtype}), "32-true")
+
+
+def float_dtypes(model: nn.Module) -> set[torch.dtype]:
+    return {weight.dtype for weight in model.parameters() if weight.is_floating_point()}
+
+
+def check_score_fn(model: nn.Module, score_fn: Any) -> None:
+    """Raise a TypeError unless `score_fn` is None, a function, or the name of a method of `model`."""
+    function = getattr(model, score_fn, None) if isinstance(score_fn, str) else score_fn
+    if score_fn is not None and not callable(function):
+        raise TypeError(f"score_fn must be a function, or name a method of the model; got {score_fn!r}.")

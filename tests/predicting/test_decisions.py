@@ -184,19 +184,17 @@ def test_a_datamodules_hooks_are_applied_once_or_refused():
 
 
 @pytest.mark.parametrize("first", [False, True], ids=["callback first", "writer first"])
-@pytest.mark.parametrize("step", ["none", "probabilities", "nothing", "other inputs"])
+@pytest.mark.parametrize("step", ["none", "probabilities", "argument", "nothing", "other inputs"])
 def test_whatever_the_users_step_returns(step, first):
     class Own(Net):
-        calls = 0
-
-        def forward(self, x):
-            Own.calls += 1
-            return super().forward(x)
+        def forward(self, x, probabilities=False):
+            return super().forward(x).sigmoid() if probabilities else super().forward(x)
 
     model = Own()
     head = fit(model).head
     steps = {
         "probabilities": lambda self, batch: self(batch[0]).sigmoid_(),
+        "argument": lambda self, batch: self(batch[0], probabilities=True),
         "nothing": lambda self, batch: "done",
         "other inputs": lambda self, batch: self(batch[0].mul_(3)),
     }
@@ -207,11 +205,6 @@ def test_whatever_the_users_step_returns(step, first):
         trainer.predict(fresh, make_loader(NEW, NEW_Y, batch_size=32), ckpt_path="model.ckpt")
     assert_written(rescore(model.state_dict(), NEW), head)
     assert "predict_step" not in {*vars(fresh), *vars(trainer.strategy)}
-    if step == "probabilities":  # its own forward gives the scores, after a few trials
-        trainer.callbacks = [NPCallback(), NPPredictionWriter("many")]
-        Own.calls = 0
-        trainer.predict(fresh, make_loader(NEW, NEW_Y, batch_size=1), ckpt_path="model.ckpt")
-        assert len(NEW) <= Own.calls < len(NEW) + 15
 
 
 def test_identifiers_are_not_taken_for_inputs():

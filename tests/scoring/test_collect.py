@@ -13,7 +13,7 @@ from np_torch import (
     collect_scores,
     pool_scores,
 )
-from np_torch.inference.collect import append_scores, join_scores
+from np_torch.scoring.scoring_pass import append_scores, join_scores
 from tests.training.kit import Net, make_data, make_loader
 
 X, Y = make_data(161)  # the last batch has one row

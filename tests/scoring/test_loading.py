@@ -9,6 +9,7 @@ import torch
 from torch import nn
 
 from np_torch import CheckpointError, NotCalibratedError, NPCallback, NPEnsemble, NPPredictor, UnsafeSetupError
+from np_torch.errors import GuaranteeWarning
 from tests.stored_models import Halving
 from tests.training.kit import Net, make_data, make_loader, make_trainer
 
@@ -68,11 +69,19 @@ class FillsABuffer(Net):
         self.count = torch.tensor([3])
 
 
-@pytest.mark.parametrize("kind", [Late, SavesItsAdapter, LeavesOutASpareLayer, FillsABuffer, Halving])
+@pytest.mark.parametrize("kind", [Late, SavesItsAdapter, FillsABuffer, Halving])
 def test_a_predictor_and_an_ensemble_load_it_from_its_class(kind):
     labels = fit(kind()).predict(NEW)
     assert torch.equal(NPPredictor.from_checkpoint("a.ckpt", kind)(NEW), labels)
     assert torch.equal(NPEnsemble.from_checkpoints(["a.ckpt"], kind)(NEW), labels)
+
+
+def test_a_layer_that_the_checkpoint_leaves_out_is_warned_of_until_verify_passes():
+    labels = fit(LeavesOutASpareLayer()).predict(NEW)
+    with pytest.warns(GuaranteeWarning, match="other weights.*verify"):
+        predictor = NPPredictor.from_checkpoint("a.ckpt", LeavesOutASpareLayer)
+    predictor.verify(make_loader(X, Y))
+    assert torch.equal(predictor(NEW), labels)
 
 
 class Shifted(Net):

@@ -135,12 +135,12 @@ def test_other_forms_of_loader(rows):
 
 
 def test_groups_doubts_the_band_and_the_coin_stay():
-    model = type("Scaling", (Net,), {"test_step": lambda self, batch: self(2 * batch[0])})()
+    model = type("Scaling", (Net,), {"unpack": lambda self, batch: (2 * batch[0], batch[1])})()
     with pytest.warns(GuaranteeWarning):
         callback = fit(model, groups=torch.arange(600) // 2, band_holdout=0.3, randomize=True, protected_class=1)
     before, (held,) = callback.head.certificate, callback.holdout_indices
     for rows, type2_n in [(DATA, before.type2_n), (Subset(DATA, held), 0)] * 3:
-        with pytest.warns(GuaranteeWarning, match="test_step"):
+        with pytest.warns(GuaranteeWarning, match="training_step"):
             after = recalibrate("a.ckpt", shifted(model), DataLoader(rows, 32)).certificate
         assert (after.grouped, after.warnings, after.rank, after.type2_n) == (
             True,

@@ -176,13 +176,14 @@ class TrainsOnScaledRows(ValidatedNet):
         self.eval().body[0].train()
 
 
-@pytest.mark.parametrize("validation", [[], [make_loader(*NEW)]])
-def test_a_layer_that_validation_keeps_in_train_mode(validation):
-    loaders, other = [make_loader(X, Y), *validation], make_data(seed=2)
+def test_a_layer_that_validation_keeps_in_train_mode():
+    loaders, other = [make_loader(X, Y), make_loader(*NEW)], make_data(seed=2)
     for options in ({}, {"calibration_loader": make_loader(*other)}):
         assert_doubted("body.0 in train mode", TrainsOnScaledRows(), *loaders, **options)
-    assert fit(TrainsOnScaledRows(), *loaders, eval_dataset=TensorDataset(3 * X + 10, Y))[0].head.is_calibrated
-    fit(TrainsOnScaledRows(), *loaders, calibration_loader=make_loader(3 * other[0] + 10, other[1]))
+    assert_doubted("In training_step", TrainsOnScaledRows())
+    for given in (loaders, loaders[:1]):
+        assert fit(TrainsOnScaledRows(), *given, eval_dataset=TensorDataset(3 * X + 10, Y))[0].head.is_calibrated
+        fit(TrainsOnScaledRows(), *given, calibration_loader=make_loader(3 * other[0] + 10, other[1]))
 
 
 def test_a_hook_that_does_something_else_in_one_loop():

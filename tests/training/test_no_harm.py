@@ -1,4 +1,4 @@
-"""Dry runs and watching leave a module as it would be without the callback."""
+"""Scoring and watching leave a module as it would be without the callback."""
 
 import copy
 import io
@@ -81,33 +81,23 @@ def score(model, batch):
 
 @pytest.mark.parametrize("change", [swap_data, write_in_place, change_dropout, replace_layer, freeze, add_hook])
 @pytest.mark.filterwarnings("error::np_torch.GuaranteeWarning")
-def test_a_step_that_is_cut_off_before_it_takes_back_a_change(change):
+def test_a_step_that_changes_the_model_for_a_moment(change):
     fit(plain := Net(), score_fn=score)
-    callback, _ = fit(model := changing(change), score_fn=score)
+    callback, trainer = fit(model := changing(change), score_fn=score)
+    trainer.test(model, make_loader(X, Y), verbose=False)
     assert_same_weights(plain.state_dict(), model.state_dict())
     assert_fresh(callback.head, plain.state_dict(), X[callback.holdout_indices[0]])
     assert torch.equal(model.eval()(X), plain.eval()(X))
-
-
-def test_a_change_that_cannot_be_put_back_is_refused_and_the_advice_works(monkeypatch):
-    class Careful(Net):
-        def test_step(self, batch):
-            take_back = write_in_place(self)
-            try:
-                self(batch[0])
-            finally:
-                take_back()
-
-    monkeypatch.setattr("np_torch.scoring.model_state.MOST_WEIGHTS_KEPT", 0)
-    with pytest.warns(UserWarning, match="calibration failed.*`finally` block"):
-        callback, _ = fit(changing(write_in_place))
-    assert not callback.head.is_calibrated
-    callback, _ = fit(model := Careful())
-    assert_fresh(callback.head, model.state_dict(), X[callback.holdout_indices[0]])
+    assert callback.audits[0].type1.errors == callback.predict(X)[Y == 0].sum()
 
 
 def test_a_counter_is_put_back():
-    model = changing(lambda model: model.seen.update(["rows"]) or (lambda: None))
+    class Counting(Net):
+        def forward(self, x):
+            self.seen.update([] if self.training else ["rows"])
+            return super().forward(x)
+
+    model = Counting()
     model.seen = Counter(rows=5)
     fit(model)
     assert model.seen == {"rows": 5}

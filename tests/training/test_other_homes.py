@@ -121,8 +121,9 @@ def test_its_steps_test_runs_and_combined_loaders():
             return self(batch[0] / 9)
 
     model, trainer = Scaling(), old_trainer(NPCallback())
+    trainer.fit(model, old.utilities.CombinedLoader({"rows": make_loader(X, Y)}))
     with pytest.warns(GuaranteeWarning, match="predict_step"):
-        trainer.fit(model, old.utilities.CombinedLoader({"rows": make_loader(X, Y)}))
+        trainer.predict(model, make_loader(X, Y))
     assert "test_error_class_0" in trainer.test(model, make_loader(*make_data(seed=1)), verbose=False)[0]
 
 

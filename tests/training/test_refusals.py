@@ -1,6 +1,7 @@
 """Set-ups that would void the guarantee stop before the first step, with the way out."""
 
 import random
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -19,6 +20,7 @@ from torch.utils.data import (
 
 from np_torch import NPCallback, NPHead, TooFewRowsError, UnsafeSetupError
 from np_torch.internals import lightning_api
+from np_torch.internals.patches import Patch
 from tests.training.kit import ROWS, Net, ValidatedNet, make_data, make_loader, make_trainer
 from tests.training.test_batches import Rows, noisy
 
@@ -194,7 +196,7 @@ def test_strategies_that_are_not_tested():
 
 
 def test_a_lightning_that_bypasses_the_filter(monkeypatch):
-    monkeypatch.setattr(lightning_api, "intercept_loaders", lambda *args: [])
+    monkeypatch.setattr(lightning_api, "intercept_train_loaders", lambda *args: Patch(SimpleNamespace(), "unused", 0))
     assert_refused(UnsafeSetupError, "did not pass through", make_loader(X, Y))
 
 

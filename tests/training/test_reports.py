@@ -130,24 +130,42 @@ def test_a_second_test_run_has_its_own_results():
         assert results["test_error_class_0"] == pytest.approx(callback.predict(x[NEW_Y == 0]).float().mean().item())
 
 
-@pytest.mark.parametrize(("prepare", "passes"), [(lambda x: x, 1), (torch.neg, 2)])
+class Deviating(Net):
+    """Its test run gives the network other arguments, another mode or other rows than calibration did."""
+
+    how = None
+
+    def forward(self, x, probabilities=False):
+        return super().forward(x).sigmoid() if probabilities else super().forward(x)
+
+    def on_after_batch_transfer(self, batch, dataloader_idx):
+        return (batch[0] + 3, batch[1]) if self.how == "hook" and self.trainer.testing else batch
+
+    def test_step(self, batch, batch_idx):
+        self.body[3].train(self.how == "dropout" and batch_idx > 0)
+        self(batch[0].neg_() if self.how == "in place" else batch[0], probabilities=self.how == "argument")
+
+
+@pytest.mark.parametrize("how", ["argument", "dropout", "in place", "hook"])
 @pytest.mark.filterwarnings("ignore::np_torch.GuaranteeWarning")
-def test_the_report_takes_the_steps_own_scores_where_they_are_ours(prepare, passes):
-    calls = []
+def test_the_report_counts_the_certified_labels_whatever_the_step_does(how):
+    callback, trainer = fit(model := Deviating())
+    model.how, labels = how, callback.predict(NEW)
+    trainer.test(model, make_loader(NEW, NEW_Y, batch_size=50), verbose=False)
+    errors = [(labels[label == NEW_Y] != label).sum() for label in (0, 1)]
+    assert [rate.errors for rate in callback.audits[0].rates] == errors
 
-    class Counting(Net):
-        def forward(self, x):
-            calls.append(len(x))
-            return super().forward(x)
 
-        def test_step(self, batch, batch_idx):
-            self(prepare(batch[0]) if batch_idx else batch[0])
-
-    callback, trainer = fit(model := Counting())
-    calls.clear()
-    trainer.test(model, make_loader(NEW, NEW_Y, batch_size=10), verbose=False)
-    assert len(calls) == pytest.approx(50 * passes, abs=5)  # the first batch is scored a few times more
-    assert callback.audits[0].type1.errors == callback.predict(NEW)[NEW_Y == 0].sum()
+@pytest.mark.parametrize("test_report", [True, False])
+def test_the_classifier_logs_the_error_that_its_certificate_bounds(test_report):
+    x, y = make_data(900, classes=3)
+    model = NPClassifier(nn.Linear(4, 3), lr=0.05)
+    _, trainer = fit(model, (x / 3, y), alpha=[0.05, 0.1], protected_class=[2, 1], test_report=test_report)
+    (results,) = trainer.test(model, make_loader(x, y), verbose=False)
+    labels = model.predict(x)
+    assert (labels[y == 1] == 2).any()  # a class of higher priority, which is no error
+    assert results["test_error_class_1"] == pytest.approx((labels[y == 1] == 0).float().mean().item())
+    assert results["test_error_class_0"] == pytest.approx((labels[y == 0] != 0).float().mean().item())
 
 
 def test_anomalies_labelled_under_another_name(capsys):

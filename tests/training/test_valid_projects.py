@@ -13,6 +13,7 @@ from torch.utils.data import DataLoader, StackDataset, TensorDataset, WeightedRa
 from torchmetrics.classification import BinaryAUROC
 
 from np_torch import NPCallback, NPHead, NPPredictor
+from np_torch.errors import GuaranteeWarning
 from tests.training.kit import make_data, make_trainer
 
 pytestmark = pytest.mark.filterwarnings("error::np_torch.GuaranteeWarning", "error:.*(np_torch could not|cannot score)")
@@ -237,7 +238,6 @@ PROJECTS = {
     "masked text": Project(MaskedText, texts, {"groups": range(300)}),
     "denoising autoencoder": Project(Autoencoder, lambda x, y: DataLoader(TensorDataset(x.sigmoid()), 32), ANOMALY),
     "variational autoencoder": Project(Variational, options=ANOMALY),
-    "merging adapter": Project(Adapted),
     "16-bit backbone": Project(HalfBackbone, precision="bf16-mixed"),
     "compiled network": Project(Compiled),
     "scripted network": Project(Scripted),
@@ -267,13 +267,23 @@ def test_it_draws_no_doubt(project):
         assert (predictor(batch) == callback.predict(batch)).float().mean() > 0.8
 
 
-def test_an_adapter_that_a_test_run_left_merged_stays_as_it_is():
-    callback, model, (x, y) = NPCallback(), Base(), make_data()
+@pytest.mark.parametrize("build", [Base, Adapted])
+def test_an_adapter_that_merges_in_eval_mode_is_warned_of_until_verify_passes(build):
+    torch.manual_seed(0)
+    callback, model, (x, y) = NPCallback(), build(), make_data()
     model.net = Merging()
     trainer = make_trainer(callback)
-    trainer.fit(model, table(x, y))
-    scores = model(x)
-    trainer.test(model, table(x, y), verbose=False)  # Lightning puts back the modes, and calls no `train`
-    callback.predict(x)
-    assert model.net.is_merged
-    torch.testing.assert_close(model(x), scores)
+    trainer.fit(model, table(x, y), table(*make_data(seed=1)) if build is Adapted else None)
+    trainer.save_checkpoint("end.ckpt")
+    scores = callback.predict(x), model(x)
+    with pytest.warns(GuaranteeWarning, match="other weights.*verify"):
+        trainer.test(model, table(x, y), verbose=False)
+    assert callback.audits
+    assert model.net.is_merged == (build is Base)  # Lightning puts back the modes, and calls no `train`
+    torch.testing.assert_close(model(x), scores[1])
+
+    predictor = NPPredictor.from_checkpoint("end.ckpt", Adapted)
+    with pytest.warns(GuaranteeWarning, match="other weights.*verify"):
+        predictor(x)
+    predictor.verify(table(x, y))
+    assert (predictor(x) != scores[0]).sum() <= 1  # one held-out row lies on the threshold

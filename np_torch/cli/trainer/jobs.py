@@ -16,11 +16,10 @@ from np_torch.cli.trainer.saved_report import saved_cross_validation
 from np_torch.cli.trainer.scoring import ScoreCollector, replaced_step
 from np_torch.cli.trainer.table_data import TableData
 from np_torch.heads.base import Head
-from np_torch.scoring.scorer import with_row_axis
 from np_torch.tables.parts import TEST, VALIDATION
 from np_torch.tables.remarks import note
 from np_torch.training.callback.callback import NPCallback
-from np_torch.training.callback.report import LoopScores, TestedRows
+from np_torch.training.callback.report import LoopScorer, TestedRows
 from np_torch.training.classifier.classifier import NPClassifier
 
 
@@ -70,14 +69,14 @@ class Job:
         with table_writer(output, progress=progress and feed is not None) as write:
             predictions, loop = (
                 Predictions(head, self.names(head), write),
-                LoopScores(trainer, self.callback.options, head),
+                LoopScorer(trainer, self.callback.options, head),
             )
 
             def step(batch: Any) -> None:
-                scores = head.shape_scores(with_row_axis(loop.score(batch), head))
+                scores = head.shape_scores(loop.score(loop.batch).cpu())
                 predictions.add(scores, feed.copied.popleft() if feed else [])
 
-            with replaced_step(self.arguments["model"], "predict_step", step):
+            with loop.intercept(), replaced_step(self.arguments["model"], "predict_step", step):
                 trainer.predict(**self.arguments, dataloaders=feed, return_predictions=False)
         print(describe_certificate(head.certificate, self.names(head)))
         print(f"\nWrote {predictions.describe()} to {output}")
@@ -92,7 +91,10 @@ class Job:
         collector = ScoreCollector(trainer, self.callback.options, head)
         trainer.callbacks.append(collector)  # type: ignore[attr-defined]
         model, step = arguments["model"], "test_step" if command == "test" else "validation_step"
-        with nullcontext() if is_overridden(step, model) else replaced_step(model, step, lambda batch: None):
+        with (
+            collector.scores.scorer.intercept(),
+            nullcontext() if is_overridden(step, model) else replaced_step(model, step, lambda batch: None),
+        ):
             getattr(trainer, command)(**arguments, verbose=type(model) is not NPClassifier)
         tested = collector.result(command)
         return tested if subgroups is None else replace(tested, subgroups=subgroups.tolist())

@@ -1,16 +1,17 @@
-"""Whether a row's score depends on the rows around it, or on those before it."""
+"""Check that a row's score depends neither on the rows in its batch, nor on those scored before it."""
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
-from np_torch.data.probing import RowSample
-from np_torch.errors import Finding, UnsafeSetupError
-from np_torch.scoring.batches import copy_batch
+from np_torch.errors import Finding, NotChecked, UnsafeSetupError
+from np_torch.internals import torch_api
+from np_torch.scoring.batches import copy_batch, tensors_in
 from np_torch.scoring.digests import digest
 from np_torch.scoring.pipeline import ScoringPipeline, rounding_of
 
@@ -20,29 +21,45 @@ DEPENDS = (
     "threshold then holds only for batches like the held-out ones. Mask the padding, quantise statically, or let the "
     "scoring take one row at a time."
 )
-UNCHECKED = "np_torch could not score rows alone, so it has not checked that a row's score is independent of its batch."
+ROWS_NOT_ALONE = "Whether a row's score is independent of its batch: np_torch could not score rows alone."
+PADDING_KEPT = (
+    "Whether padding changes a row's score: the batches came padded. A DataLoader with a collate_fn shows it."
+)
+
+
+@dataclass(frozen=True)
+class RowSample:
+    """The same few rows in one batch, each alone, and in two halves."""
+
+    together: Any
+    alone: list[Any]
+    halves: list[Any]
+    is_collated: bool
+    """Whether each batch was collated, and so padded, on its own rather than cut from a larger one."""
+
+    @classmethod
+    def of(cls, take: Callable[[slice], Any], count: int, *, is_collated: bool) -> "RowSample":
+        """Build it from a function that gives a slice of `count` rows as a batch."""
+        alone = [take(slice(row, row + 1)) for row in range(count)]
+        halves = [take(slice(count // 2)), take(slice(count // 2, count))] if count > 3 else alone
+        return cls(take(slice(count)), alone, halves, is_collated)
 
 
 def check_batch_independence(model: nn.Module, pipeline: ScoringPipeline, sample: RowSample | None) -> list[Finding]:
-    """Score a few rows alone and together, and compare. The caller sets eval mode, and puts the model's state back."""
-
-    def score(batches: list[Any]) -> Tensor:
-        assert sample is not None
-        scores = torch.cat([pipeline.scores(model, copy_batch(batch)).flatten().cpu() for batch in batches])
-        return scores.double().reshape(len(sample.alone), -1).sort(dim=0).values  # a collate_fn may reorder
-
-    depends = None
-    for apart in (sample.alone, sample.halves) if sample else ():
-        with suppress(Exception):  # a model may be unable to take one row, or so few
-            if depends is None and sample is not None:
-                depends = _differ(score, [sample.together], apart, lambda scores: rounding_of(model, pipeline, scores))
-    if depends is False:
-        return []
-    for name, part in model.named_modules():
-        if isinstance(part, nn.modules.batchnorm._BatchNorm) and part.running_mean is None:
-            message = f"{name or 'The model'} normalises by the batch even in eval mode, so a row's score depends on "
-            return [Finding(f"{message}its neighbours. Use track_running_stats=True, or LayerNorm.", UnsafeSetupError)]
-    return [Finding(DEPENDS) if depends else Finding(UNCHECKED, UserWarning)]
+    """Score a few rows alone and together, and compare."""
+    with pipeline.evaluating(model):
+        depends = None if sample is None else _depends_on_batch(model, pipeline, sample)
+    if sample is not None and depends is False:
+        may_be_padded = any(tensor.ndim > 1 for tensor in tensors_in(sample.together)) and not sample.is_collated
+        return [Finding(PADDING_KEPT, NotChecked)] if may_be_padded else []
+    for name, layer in model.named_modules():
+        if torch_api.is_batch_norm(layer) and layer.running_mean is None:
+            message = (
+                f"{name or 'The model'} normalises by the batch even in eval mode, so a row's score depends on its "
+                "neighbours. Use track_running_stats=True, or LayerNorm."
+            )
+            return [Finding(message, UnsafeSetupError)]
+    return [Finding(DEPENDS) if depends else Finding(ROWS_NOT_ALONE, NotChecked)]
 
 
 def saved_buffers(model: nn.Module) -> dict[str, str]:
@@ -52,30 +69,39 @@ def saved_buffers(model: nn.Module) -> dict[str, str]:
     return {name: digest(buffer) for name, buffer in buffers.items() if name in saved}
 
 
-def check_learns_nothing(model: nn.Module, before: dict[str, str], kind: type[Exception]) -> list[Finding]:
-    """Compare the `saved_buffers` with those from `before` some rows were scored."""
+def check_learns_nothing(model: nn.Module, before: dict[str, str]) -> list[Finding]:
+    """Check that the `saved_buffers` are as they were `before` some rows were scored."""
     after = saved_buffers(model)
-    return [
-        Finding(
-            f"The model updates its buffer {name!r} even in eval mode, so it would learn from held-out rows. Update it "
-            "only while self.training. A quantiser's observers rest after model.apply(disable_observer).",
-            kind,
-        )
-        for name in before
-        if after.get(name) != before[name]
-    ][:1]
+    for name in before:
+        if after.get(name) != before[name]:
+            message = (
+                f"The model updates its buffer {name!r} even in eval mode, so it would learn from held-out rows. "
+                "Update it only while self.training. A quantiser's observers rest after model.apply(disable_observer)."
+            )
+            return [Finding(message, UnsafeSetupError)]
+    return []
 
 
-def _differ(
-    score: Callable[[list[Any]], Tensor], together: list[Any], apart: list[Any], rounding: Callable[[Tensor], float]
-) -> bool:
-    def size(values: Tensor) -> float:
-        return float(values.nan_to_num(0, 0, 0).square().mean().sqrt())
+def _depends_on_batch(model: nn.Module, pipeline: ScoringPipeline, sample: RowSample) -> bool | None:
+    """Return whether the rows score otherwise in smaller batches, or None if the model cannot score those."""
 
-    first = score(together)
-    slack = rounding(first) * (size(first - first.mean(dim=0)) + 0.1 * size(first))
-    if size(first - score(apart)) <= slack:
-        return False
-    runs = [torch.stack([score(batches) for _ in range(REPEATS)]) for batches in (together, apart)]
-    noise = max(size(each.std(dim=0)) for each in runs)
-    return size(runs[0].mean(dim=0) - runs[1].mean(dim=0)) > slack + 2 * noise
+    def score(batches: list[Any]) -> Tensor:
+        scores = torch.cat([pipeline.scores(model, copy_batch(batch)).flatten().cpu() for batch in batches])
+        return scores.double().reshape(len(sample.alone), -1).sort(dim=0).values  # a collate_fn may reorder
+
+    for smaller in (sample.alone, sample.halves):
+        with suppress(Exception):  # a model may be unable to take one row, or so few
+            first = score([sample.together])
+            rounding = rounding_of(model, pipeline, first)
+            slack = rounding * (_root_mean_square(first - first.mean(dim=0)) + 0.1 * _root_mean_square(first))
+            if _root_mean_square(first - score(smaller)) <= slack:
+                return False
+            together = torch.stack([score([sample.together]) for _ in range(REPEATS)])
+            apart = torch.stack([score(smaller) for _ in range(REPEATS)])
+            noise = max(_root_mean_square(together.std(dim=0)), _root_mean_square(apart.std(dim=0)))
+            return _root_mean_square(together.mean(dim=0) - apart.mean(dim=0)) > slack + 2 * noise
+    return None
+
+
+def _root_mean_square(values: Tensor) -> float:
+    return float(values.nan_to_num(0, 0, 0).square().mean().sqrt())

@@ -37,7 +37,7 @@ def describe_inputs(batches: Sequence[Any], *, are_collated: bool) -> dict[str, 
     return described
 
 
-def check_first_batch(provenance: Provenance, batch: Any) -> list[Finding]:
+def check_inputs(provenance: Provenance, batch: Any) -> list[Finding]:
     """Compare a batch, in the loader's form, with `describe_inputs`. Values on an accelerator are not waited for."""
     for place, tensor in _inputs(batch):
         if (known := (provenance.inputs or {}).get(place)) is None:

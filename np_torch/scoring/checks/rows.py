@@ -6,12 +6,10 @@ from typing import Any
 
 import numpy as np
 from torch import Tensor
-from torch.utils.data import WeightedRandomSampler
 
-from np_torch.data.loaders import sampler_of
-from np_torch.errors import Finding, UnsafeSetupError, emit
-from np_torch.scoring.batches import copy_batch
-from np_torch.scoring.digests import MOST_ROWS, batch_keys, describe_copies
+from np_torch.errors import Finding, NotChecked, UnsafeSetupError, emit
+from np_torch.scoring.batches import copy_batch, tensors_in
+from np_torch.scoring.digests import MOST_ROWS, batch_keys
 from np_torch.statistics.checks import to_numpy
 from np_torch.statistics.intervals import binomial_cdf
 from np_torch.statistics.selection import FEWEST_FOR_PROOF, times_repeated
@@ -35,18 +33,29 @@ class StreamRows:
             yield batch
 
 
-def check_sampler(loader: Any) -> list[Finding]:
-    sampler = sampler_of(loader)
-    oversamples = getattr(sampler, "num_samples", 0) > len(getattr(sampler, "data_source", range(2**62)))
-    if isinstance(sampler, WeightedRandomSampler) or getattr(sampler, "replacement", False) or oversamples:
-        message = f"This loader's {type(sampler).__name__} weights or repeats rows, so they are no fair sample."
-        return [Finding(f"{message} Use a loader that gives each row once.", UnsafeSetupError)]
-    return []
+def check_copies(keys: Sequence[str], rows: str, remedy: str) -> list[Finding]:
+    """Warn if some of the `rows`, given by their keys, are equal."""
+    if not keys:
+        return [Finding(f"Whether some {rows} are copies of each other: they could not be read singly.", NotChecked)]
+    repeats = len(keys) - len(set(keys))
+    message = (
+        f"{repeats:,} of {len(keys):,} {rows} repeat an earlier one. If they are copies, as from oversampling, they "
+        f"are not independent and the guarantee is void. {remedy} Different cases that only look alike do no harm."
+    )
+    return [Finding(message)] if repeats else []
 
 
-def check_copies(keys: Sequence[str], source: str) -> list[Finding]:
-    problem = describe_copies(keys, f"rows of {source}", "Give it one row of each case.")
-    return [Finding(problem)] if problem else []
+def check_one_label_each(loader: Any, batch: Any, labels: int) -> list[Finding]:
+    """Warn if a batch has more `labels` than rows, as when the pixels of its images are flattened."""
+    rows = getattr(loader, "batch_size", None)
+    rows = rows or max(
+        (size for tensor in tensors_in(batch) if not tensor.is_nested for size in tensor.shape), default=0
+    )
+    message = (
+        f"A batch of at most {rows:,} rows has {labels:,} labels. If those are the pixels, tokens or windows of a row, "
+        "they are not independent and the guarantee is void. Give each row one score and one label."
+    )
+    return [Finding(message)] if 0 < rows < labels else []
 
 
 def check_whole_repeats(keys: Sequence[str], source: str, *, is_cut: bool = False) -> list[Finding]:

@@ -19,9 +19,11 @@ from np_torch.internals.patches import Patch, wrap_method
 from np_torch.scoring.checks.model import changed_weights
 from np_torch.scoring.collectives import Collectives
 from np_torch.scoring.fingerprint import Difference, head_keys
+from np_torch.scoring.model_state import SHARED_STATE, is_observed
 from np_torch.training.callback.calibrator import Calibrator
 from np_torch.training.callback.fit import Fit
-from np_torch.training.callback.loops import UseLoops
+from np_torch.training.callback.loops import InferenceWatcher
+from np_torch.training.callback.report import LoopScores
 from np_torch.training.callback.setup_checks import can_calibrate, find_head, trained_on_all_rows
 
 STALE = "The model's weights have changed since calibration. Pass their checkpoint as ckpt_path."
@@ -34,8 +36,9 @@ class Attachment:
         """The module's head, if it holds one, and else one of our own."""
         self.calibrator: Calibrator | None = None
         self.fit: Fit | None = None
-        self.loops: UseLoops | None = None
+        self.watcher: InferenceWatcher | None = None
         """While the Trainer validates, tests or predicts."""
+        self.test_report: LoopScores | None = None
         self._split: StoredSplit | None = None  # of a copy, which has no calibrator
         self._patches: list[Patch] = []
 
@@ -70,14 +73,26 @@ class Attachment:
             self.fit = Fit(calibrator, self.locate_head)
             self._patches += self.fit.intercept()
         elif can_calibrate(trainer):
-            self.loops = UseLoops(trainer, self.options, lambda: self.refresh(afresh=False), calibrator.tracker)
-            self._patches += self.loops.intercept()
+            self.watcher = InferenceWatcher(
+                trainer, self.options, lambda: self.refresh(afresh=False), calibrator.tracker
+            )
+            self._patches += self.watcher.intercept()
+
+    def start_test_report(self) -> None:
+        """Have each batch of the running test loop scored for the report."""
+        if self.watcher is not None:
+            self.test_report = LoopScores(self.watcher.trainer, self.options, self.head, self.watcher.tracker)
+            self._patches.append(self.test_report.scorer.intercept())
+            if is_observed(self.watcher.module):
+                self.test_report.failure = "A forward hook on the model would see each row twice."
 
     def end(self) -> None:
         """Leave only the checkpoint wrapper in place."""
         while self._patches:
             self._patches.pop().undo()
-        self.fit = self.loops = None
+        if self.fit is not None:
+            self.fit.release_loaders()
+        self.fit = self.watcher = self.test_report = None
 
     def locate_head(self, other: Head[Any] | None = None) -> Head[Any]:
         """Find the head, or put `other` in its place. The module may build its own in `setup`, which follows ours."""
@@ -94,7 +109,7 @@ class Attachment:
         can_stay = head.is_like(stored) or not has_open_head(self._active().module)
         return head if can_stay else self.locate_head(stored.blank())
 
-    def checked_head(self) -> Head[Any]:
+    def current_head(self) -> Head[Any]:
         """Return the head. If the module's weights have changed, give it their calibration, or raise."""
         difference = self._difference()
         if difference.new:  # not if tensors are only absent, as in the parent of processes that built them in `setup`
@@ -103,6 +118,15 @@ class Attachment:
             self.head.copy_from(known or self.head)
         return self.head
 
+    def checked_head(self) -> Head[Any]:
+        """Do as `current_head`, and warn if the module is not quite the one that was calibrated."""
+        head, calibrator = self.current_head(), self.calibrator
+        # Within a loop, its first step has made this check.
+        if calibrator is not None and self.watcher is None and can_calibrate(calibrator.trainer):
+            with SHARED_STATE:
+                emit(calibrator.check(head))
+        return head
+
     def refresh(self, *, afresh: bool = True) -> Head[Any]:
         """Give the head the calibration of the module's weights, at the callback's α and δ, or else none."""
         head, calibrator = self.locate_head(), self._active()
@@ -110,7 +134,7 @@ class Attachment:
             return head
         if afresh:
             calibrator.tracker.look(afresh=True)
-        if head.is_calibrated and not self._difference():
+        if head.is_calibrated and (not self._difference() or calibrator.may_fit(head)):
             calibrator.remember(head)
         known = calibrator.find()
         if known is None and calibrator.scorer is not None and calibrator.trainer.ckpt_path is not None:
@@ -135,11 +159,19 @@ class Attachment:
 
     def __getstate__(self) -> dict[str, Any]:
         # A copy takes the head and the split along, but is tied to no Trainer.
-        return {**vars(self), "_split": self.split, "fit": None, "loops": None, "calibrator": None, "_patches": []}
+        return {
+            **vars(self),
+            "_split": self.split,
+            "fit": None,
+            "watcher": None,
+            "test_report": None,
+            "calibrator": None,
+            "_patches": [],
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         kept = {name: state[name] for name in ("options", "callback", "_split")}
-        vars(self).update(kept, head=state.get("head", state.get("_head")), calibrator=None, _patches=[])
+        vars(self).update(kept, head=state.get("head", state.get("_head")), calibrator=None, fit=None, _patches=[])
         self.end()
 
     def _active(self) -> Calibrator:
@@ -157,7 +189,7 @@ class Attachment:
         provenance, calibrator = self.head.provenance, self.calibrator
         if provenance is None or calibrator is None or not can_calibrate(calibrator.trainer):
             return Difference()
-        calibrator.tracker.look(wait=self.loops is None or self.loops.batch is None)  # no step waits for its device
+        calibrator.tracker.look(wait=self.watcher is None or self.watcher.batch is None)  # no step waits for its device
         return calibrator.difference(self.head)
 
     def _load_shards(self, load: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:

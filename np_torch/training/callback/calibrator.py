@@ -5,7 +5,6 @@ import sys
 import warnings
 from collections.abc import Mapping, MutableMapping
 from contextlib import ExitStack, suppress
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -14,13 +13,19 @@ from torch import Tensor
 
 from np_torch.data.options import Options
 from np_torch.data.split import StoredSplit
-from np_torch.errors import GuaranteeWarning, PowerWarning, UnsafeSetupError, describe, warn
+from np_torch.errors import Finding, GuaranteeWarning, PowerWarning, UnsafeSetupError, describe, warn
 from np_torch.heads.base import Head
 from np_torch.heads.provenance import Provenance
-from np_torch.heads.storage import RECORD_KEY, make_record
+from np_torch.heads.storage import RECORD_KEY, Evidence, make_record
 from np_torch.internals.lightning_api import is_attached, is_orderly_save, validating_unlogged
 from np_torch.internals.torch_api import outside_transforms
-from np_torch.scoring.checks.model import weights_that_matter
+from np_torch.scoring.checks.model import (
+    OTHER_WEIGHTS,
+    TOLERANCE_EXACT,
+    gives_probe_scores,
+    may_score_alike,
+    scores_differently,
+)
 from np_torch.scoring.checksums import local_part
 from np_torch.scoring.collectives import Collectives
 from np_torch.scoring.fingerprint import (
@@ -35,12 +40,13 @@ from np_torch.scoring.fingerprint import (
 )
 from np_torch.scoring.scorer import CheckedScorer
 from np_torch.training.callback.scoring import HeldOutScorer, TrainerPipeline
+from np_torch.training.callback.step_checks import can_be_watched
 from np_torch.training.callback.weights import places_in, swap_state_dict
 
 REMEMBERED = 4  # calibrations: enough for the best, the last, the averaged and the loaded weights
 UNSEEN_CHANGE = (
     "These weights were changed after the fit, outside its Trainer. If that trained them on the held-out rows, the "
-    "guarantee is void. Continue training with trainer.fit, or calibrate on new rows with collect_scores."
+    "guarantee is void. Continue training with trainer.fit, or give new rows to certify."
 )
 CUT_OFF = "It was saved after an exception or a signal, when a sharded model cannot score. Resume from it to calibrate."
 
@@ -55,6 +61,7 @@ class Calibrator:
         self.tracker = WeightTracker(module)
         self._known: list[Head[Any]] = []
         self._checked_scorer: CheckedScorer | None = None
+        self._checked: tuple[Any, list[Finding]] = None, []
 
     def blank(self) -> Head[Any]:
         """Return an uncalibrated head with the settings that the next calibration is to have."""
@@ -80,13 +87,37 @@ class Calibrator:
         self._known, self.scorer, self.tracker = earlier._known, earlier.scorer, earlier.tracker
 
     def difference(self, head: Head[Any]) -> Difference:
-        """Say how the weights, at the watch's last look, differ from those of `head` in what can move a score."""
-        if head.provenance is None:
-            return Difference()
-        if (difference := self.tracker.compare(head.provenance.weights)).new:
-            with suppress(ValueError), validating_unlogged(self.module):  # score_fn may name an absent DataModule's
-                return weights_that_matter(self.tracker, head.provenance, self.pipeline())
-        return difference
+        """Say how the weights, at the tracker's last look, differ from those that np_torch calibrated `head` for."""
+        provenance = head.provenance
+        return Difference() if provenance is None or provenance.by_hand else self.tracker.compare_with(provenance)
+
+    def may_fit(self, head: Head[Any]) -> bool:
+        """Return whether `head` is for the live weights, or for others that score the probe alike."""
+        difference = self.difference(head)
+        if head.provenance is None or not difference.new:
+            return not difference
+        # A score_fn may name a method of a DataModule that is not here.
+        with suppress(ValueError), validating_unlogged(self.module):
+            return may_score_alike(self.module, head.provenance, self.pipeline(), difference)
+        return False
+
+    def check(self, head: Head[Any]) -> list[Finding]:
+        """Warn if the module is not quite the one that `head` was calibrated for. It runs again only after a change."""
+        provenance, key = head.provenance, (self.tracker.changes, id(head.provenance))
+        if provenance is None or not head.is_calibrated:
+            return []
+        if key != self._checked[0]:
+            findings = [Finding(OTHER_WEIGHTS)] if self.tracker.compare_with(provenance).new else []
+            if not findings and can_be_watched(self.module):
+                with suppress(ValueError), validating_unlogged(self.module):
+                    pipeline = self.pipeline()
+                    is_whole = bool(pipeline.score_fn) == bool(provenance.score_fn) and not pipeline.lacks(
+                        provenance.hooks
+                    )
+                    if is_whole and gives_probe_scores(self.module, provenance, pipeline) is False:
+                        findings = [Finding(scores_differently(provenance))]
+            self._checked = key, findings
+        return self._checked[1]
 
     def remember(self, head: Head[Any]) -> None:
         """Keep a calibrated head. One that names no weights is taken to belong to the live ones."""
@@ -98,10 +129,10 @@ class Calibrator:
         self._known = [kept, *others][:REMEMBERED]
 
     def find(self) -> Head[Any] | None:
-        """Return the calibration of the live weights, if that is known without scoring."""
-        tracker = self.tracker.look(wait=True)
-        exact = (known for known in self._known if not tracker.compare(_weights_of(known)))
-        return next(exact, None) or next((known for known in self._known if not self.difference(known)), None)
+        """Return the known calibration of the live weights or, failing that, one that `may_fit` them."""
+        self.tracker.look(wait=True)
+        exact = (known for known in self._known if not self.tracker.compare(_weights_of(known)))
+        return next(exact, None) or next((known for known in self._known if self.may_fit(known)), None)
 
     def calibrate(self, state: MutableMapping[str, Any], processes: Collectives, *, vouched: bool = False) -> Head[Any]:
         """Return a head for the weights in `state`, and the live ones that it lacks. On failure, the head says why.
@@ -167,14 +198,14 @@ class Calibrator:
         elif self.trainer.is_global_zero and head.is_calibrated and UNSEEN_CHANGE in head.certificate.warnings:
             _tell(UNSEEN_CHANGE, GuaranteeWarning)
         if self.scorer is not None and self.scorer.fit_has_ended:
-            self.scorer.emit_pending(_tell)
+            self.scorer.issue_warnings(_tell)
         return {**checkpoint, "state_dict": state, RECORD_KEY: self.record(head)}
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "scorer": None}  # loaders need not be picklable
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, tracker=WeightTracker(state["module"]), _checked_scorer=None)
+        vars(self).update(state, tracker=WeightTracker(state["module"]), _checked_scorer=None, _checked=(None, []))
 
     def _share_buffers(self, state: MutableMapping[str, Any], processes: Collectives) -> dict[str, Any]:
         """Return what of `state` to score with. BatchNorm statistics drift apart, and the first process's are kept."""
@@ -209,12 +240,22 @@ class Calibrator:
         head.copy_from(found.reranked(**head.settings))
         if scorer is None or head.provenance is None:
             return head
-        is_seen = vouched or known is not None or scorer.has_trained(weights) or self._scores_as_a_known_one()
-        return _add_warnings(head, scorer.all_doubts + [UNSEEN_CHANGE] * (not is_seen))
+        is_from_the_fit = vouched or known is not None or scorer.has_trained(weights) or self._scores_as_before(head)
+        messages = scorer.warnings if is_from_the_fit else [*scorer.warnings, UNSEEN_CHANGE]
+        return head.bind(head.provenance.with_findings([Finding(message) for message in messages]))
 
-    def _scores_as_a_known_one(self) -> bool:
-        known = None if is_sharded(self.module) else self.find()
-        return known is not None and known.provenance is not None and UNSEEN_CHANGE not in known.provenance.warnings
+    def _scores_as_before(self, head: Head[Any]) -> bool:
+        """Return whether new weights score all held-out rows as some weights of the fit did, as merged ones do."""
+        earlier = [
+            known for known in self._known if known.provenance and UNSEEN_CHANGE not in known.provenance.warnings
+        ]
+        return any(_have_same_scores(known.evidence, head.evidence) for known in earlier)
+
+
+def _have_same_scores(first: Evidence | None, second: Evidence | None) -> bool:
+    if first is None or second is None or first.scores.shape != second.scores.shape:
+        return False
+    return torch.allclose(first.scores, second.scores, TOLERANCE_EXACT, TOLERANCE_EXACT * float(first.scores.std()))
 
 
 def _is_other(state: Mapping[str, Any], weights: str) -> bool:
@@ -224,11 +265,6 @@ def _is_other(state: Mapping[str, Any], weights: str) -> bool:
 def _weights_of(head: Head[Any]) -> str:
     assert head.provenance is not None
     return head.provenance.weights
-
-
-def _add_warnings(head: Head[Any], messages: list[str]) -> Head[Any]:
-    assert head.provenance is not None
-    return head.bind(replace(head.provenance, warnings=tuple(dict.fromkeys([*head.provenance.warnings, *messages]))))
 
 
 def _equal(value: Any, state: Tensor) -> bool:

@@ -8,20 +8,17 @@ from torch import Tensor
 
 from np_torch.data.options import Options
 from np_torch.errors import NotCalibratedError, doubt, emit, warn
-from np_torch.heads.base import Head
-from np_torch.heads.binary import NPHead
 from np_torch.heads.scores import OwnScores
+from np_torch.inference.calibration import band_of_head
 from np_torch.internals import lightning_api
-from np_torch.metrics.np_roc import np_roc
 from np_torch.scoring.batches import map_tensors
 from np_torch.scoring.model_state import SHARED_STATE
 from np_torch.statistics.audit import Audit
 from np_torch.statistics.band import NPROCBand
-from np_torch.statistics.band_bounds import default_alphas
 from np_torch.statistics.checks import check_count, check_share
 from np_torch.statistics.sizes import check_holdout
 from np_torch.training.callback.attachment import Attachment, SpawnResult
-from np_torch.training.callback.report import LoopScores, calibration_figures, send_to_loggers
+from np_torch.training.callback.report import calibration_figures, send_to_loggers
 from np_torch.training.callback.setup_checks import check_precision, check_trainer
 
 
@@ -142,17 +139,7 @@ class NPCallback(Callback):
     @property
     def band(self) -> NPROCBand | None:
         """The NP-ROC band of the held-out rows. None without `band_holdout`, and before calibration."""
-        head: Head[Any] = self.head
-        if not isinstance(head, NPHead) or head.evidence is None or not head.certificate.type2_n:
-            return None
-        return np_roc(
-            head.evidence.scores,
-            head.evidence.labels,
-            delta=head.delta,
-            alphas=default_alphas(head.alpha),
-            protected_class=head.protected_class,
-            members=head.members,
-        )
+        return band_of_head(self.head)
 
     def predict(self, batch: Any, subgroups: Any = None) -> Tensor:
         """Return int64 labels, `(N,)` or `(N, L)`. The rows are scored just as the held-out rows were.
@@ -163,13 +150,17 @@ class NPCallback(Callback):
                 threshold, and not the most cautious one.
         """
         with SHARED_STATE:
-            head, calibrator, loops = self.head, self._attachment.calibrator, self._attachment.loops
+            head, calibrator, watcher = (
+                self._attachment.current_head(),
+                self._attachment.calibrator,
+                self._attachment.watcher,
+            )
             head.require_calibration()
             if calibrator is None:
                 raise RuntimeError("A copy of an NPCallback has no model. Use NPPredictor(model, callback.head).")
             checked_scorer = calibrator.checked_scorer()
-            is_prepared = bool(checked_scorer.pipeline.hooks) and loops is not None and loops.batch is not None
-            if loops is not None and is_prepared and _identities(loops.batch).isdisjoint(_identities(batch)):
+            is_prepared = bool(checked_scorer.pipeline.hooks) and watcher is not None and watcher.batch is not None
+            if watcher is not None and is_prepared and _identities(watcher.batch).isdisjoint(_identities(batch)):
                 doubt(
                     "Within a step, NPCallback.predict takes the batch transfer hooks as applied. "
                     "Give it the step's batch."
@@ -210,9 +201,7 @@ class NPCallback(Callback):
             fit.mark_layers()
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if fit := self._attachment.fit:
-            fit.check_validation_in_use()
-        else:
+        if self._attachment.fit is None:
             emit(check_precision(trainer, self._attachment.refresh()))
 
     on_predict_start = on_validation_start
@@ -220,22 +209,28 @@ class NPCallback(Callback):
     def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.on_validation_start(trainer, pl_module)
         self.audits = ()
-        if self.test_report and (loops := self._attachment.loops):
-            loops.taker = LoopScores(trainer, self.options, self._attachment.head, loops.tracker)
+        if self.test_report:
+            self._attachment.start_test_report()
 
-    def on_test_batch_start(
-        self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int, dataloader_idx: int = 0
+    def on_test_batch_end(
+        self,
+        trainer: Trainer,
+        pl_module: LightningModule,
+        outputs: Any,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
     ) -> None:
-        if loops := self._attachment.loops:
-            loops.loader = dataloader_idx
+        if report := self._attachment.test_report:
+            report.add(batch, dataloader_idx)
 
     def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if (loops := self._attachment.loops) and isinstance(loops.taker, LoopScores):
-            self.audits = loops.taker.report(verbose=self.verbose)
+        if report := self._attachment.test_report:
+            self.audits = report.report(verbose=self.verbose)
 
     def on_test_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if loops := self._attachment.loops:
-            loops.batch = None
+        if watcher := self._attachment.watcher:
+            watcher.batch = None
 
     on_validation_end = on_predict_end = on_test_end
 

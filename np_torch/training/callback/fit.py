@@ -1,18 +1,20 @@
 """The state of one `fit`: which rows are held out, and whether the Trainer respects that."""
 
 from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
 
 from np_torch.data.held_out import HeldOutRows
-from np_torch.data.rows import CalibrationRows
-from np_torch.data.set_aside import GivenRows
-from np_torch.data.split import remember
+from np_torch.data.set_aside import CalibrationLoaderRows
+from np_torch.data.split import remember, remembered_splits
 from np_torch.errors import UnsafeSetupError, emit
 from np_torch.heads.base import Head
-from np_torch.heads.choice import check_model_has_classes, check_task_suits, has_open_head, widened, with_options
+from np_torch.heads.choice import check_task_suits, has_open_head, with_options
 from np_torch.heads.multiclass import NPMulticlassHead
+from np_torch.inference.calibration import output_width
 from np_torch.internals import lightning_api
 from np_torch.internals.patches import Patch, wrap_method
 from np_torch.scoring.checksums import local_part
@@ -20,8 +22,8 @@ from np_torch.scoring.collectives import Collectives
 from np_torch.scoring.fingerprint import compare_weights
 from np_torch.scoring.model_state import preserve_random_state
 from np_torch.training.callback.calibrator import Calibrator
-from np_torch.training.callback.loops import FitLoops
-from np_torch.training.callback.scoring import HeldOutScorer, TrainerPipeline
+from np_torch.training.callback.loops import FitWatcher
+from np_torch.training.callback.scoring import FitRows, HeldOutScorer
 from np_torch.training.callback.setup_checks import check_processes_agree
 
 DURING_FIT = (
@@ -38,13 +40,14 @@ class Fit:
         self.trainer: Trainer = calibrator.trainer
         self.module: LightningModule = calibrator.module
         self.finished = False
-        self._rows: CalibrationRows | None = None
-        self._validation: Any = None
+        self._rows: FitRows | None = None
+        self._loaders: list[tuple[Any, str]] = []  # those in use that are still to be checked, with their roles
+        self._guards = ExitStack()
         self._earlier_rows: tuple[str, ...] = ()
-        self.loops = FitLoops(calibrator)
+        self.watcher = FitWatcher(calibrator)
 
     @property
-    def rows(self) -> CalibrationRows:
+    def rows(self) -> FitRows:
         if self._rows is None:
             with preserve_random_state():
                 lightning_api.request_train_loaders(self.trainer)
@@ -53,44 +56,51 @@ class Fit:
         return self._rows
 
     def intercept(self) -> list[Patch]:
-        """Unlike any hook, the strategy's `teardown` comes after all `on_train_end` and before the move to the CPU."""
-        patches = lightning_api.intercept_loaders(self.trainer, self._filter_training, self._check_validation)
+        """Stand between the Trainer and its loaders, its steps and its end."""
+        strategy = self.trainer.strategy
+        loaders = lightning_api.intercept_train_loaders(self.trainer, self._filter_training)
         lightning_api.forget_train_loaders(self.trainer)  # an earlier `setup` may have counted the steps
-        teardown = wrap_method(self.trainer.strategy, "teardown", self._finish_before)
-        return [*patches, *self.loops.intercept(), teardown]
+        return [
+            loaders,
+            # It gets each loader as it will be used, after DDP or `overfit_batches` has replaced the sampler.
+            wrap_method(strategy, "process_dataloader", self._note_loader),
+            *self.watcher.intercept(),
+            # Unlike any hook, it comes after all `on_train_end` and before the move to the CPU.
+            wrap_method(strategy, "teardown", self._finish_before),
+        ]
 
     def withdraw_threshold(self) -> None:
         head = self._head()
         head.copy_from(self.calibrator.failed(DURING_FIT))
 
     def start(self) -> None:
-        """Check that the loaders in use are the right ones."""
+        """Check that the Trainer is about to train on the loaders that we gave it."""
         self.withdraw_threshold()  # again: the learning-rate finder loads a checkpoint after on_fit_start
         if self._rows is None:
             raise _not_intercepted()
-        self._rows.check_in_use(self.trainer.train_dataloader)
-        if self._validation is None and self.trainer.enable_validation:
-            with preserve_random_state():
-                lightning_api.request_validation_loaders(self.trainer)
-
-    def check_validation_in_use(self) -> None:
-        if self._rows is not None:
-            self._rows.check_swapped(self.trainer.val_dataloaders, "validation")
+        if isinstance(self._rows, HeldOutRows):
+            self._rows.check_in_use(self.trainer.train_dataloader)
+        if self.trainer.enable_validation and self.trainer.val_dataloaders is None:  # the first may be epochs away
+            self._loaders += [(loader, "validation") for loader in lightning_api.given_validation_loaders(self.trainer)]
+            self._guard_loaders()
 
     def commit(self) -> bool:
         """Make the last checks before the first step, and tie the weights to the split. Return whether that was now."""
         calibrator, rows = self.calibrator, self.rows
         if calibrator.scorer is not None and calibrator.scorer.rows is rows:
-            calibrator.scorer.emit_pending()
+            calibrator.scorer.issue_warnings()
             return False
         emit(check_processes_agree(self.trainer, rows.split.name))
-        scorer = HeldOutScorer(
-            rows, TrainerPipeline.of(self.trainer, calibrator.options), self.module, self.loops.verdicts
-        )
+        scorer = HeldOutScorer(rows, self.trainer, calibrator.options, self.watcher.check_steps)
         if rows.is_open and (isinstance(rows.head, NPMulticlassHead) or rows.shows_one_class):
-            self._widen_to(scorer.output_width(), rows)
-        emit(scorer.try_out(calibrator.head), scorer.doubts)
-        calibrator.scorer, calibrator.split = scorer, rows.close_split()
+            self._fit_head_to_model(scorer)
+        findings = scorer.check_before_training(calibrator.head)
+        scorer.keep(findings)
+        scorer.issue_warnings()
+        emit(finding for finding in findings if finding.kind is UserWarning)
+        earlier = [*([] if calibrator.split is None else [calibrator.split]), *remembered_splits(self.module)]
+        rows.split = replace(rows.split, seen=rows.guard.seen_hashes(earlier))
+        calibrator.scorer, calibrator.split = scorer, rows.split
         self.mark_layers()
         return True
 
@@ -118,7 +128,11 @@ class Fit:
         self.mark_layers()
         assert self.calibrator.scorer is not None
         self.calibrator.scorer.fit_has_ended = True
-        self.calibrator.scorer.emit_pending()
+        self.calibrator.scorer.issue_warnings()
+
+    def release_loaders(self) -> None:
+        """Stop watching what the user's samplers draw."""
+        self._guards.close()
 
     def abort(self) -> None:
         self.mark_layers()
@@ -140,33 +154,40 @@ class Fit:
         if not self.calibrator.head.is_like(blank):
             self._locate_head(blank.blank()).reset(DURING_FIT)
 
-    def _widen_to(self, logits: int | None, rows: CalibrationRows) -> None:
-        """A model may have classes that the labels lack."""
-        if logits is not None:
-            check_model_has_classes(rows.head, logits)
-        if logits is not None and logits > rows.head.classes:
-            rows.head = widened(rows.head, logits)
-            self._adopt_kind(rows.head)
+    def _fit_head_to_model(self, scorer: HeldOutScorer) -> None:
+        try:
+            logits = output_width(self.module, scorer.pipeline, scorer.rows)
+        except Exception:  # `check_before_training` comes next, and says what is wrong
+            return
+        scorer.rows.fit_head_to_model(logits)
+        self._adopt_kind(scorer.rows.head)
 
     def _filter_training(self, loaders: Any) -> Any:
         self._head()
         calibrator = self.calibrator
-        kind = HeldOutRows if calibrator.options.calibration_loader is None else GivenRows
+        kind = HeldOutRows if calibrator.options.calibration_loader is None else CalibrationLoaderRows
         with preserve_random_state():
             rows = self._rows or kind(calibrator.options, self.trainer, calibrator.blank(), calibrator.split)
             filtered = rows.for_training(loaders)
         self._adopt_kind(rows.head)
-        rows.recall_calibration(self._earlier_rows)
+        if isinstance(rows, HeldOutRows):
+            rows.recall_calibration(self._earlier_rows)
         self._rows = rows
-        self._check_validation(self._validation)
+        self._guard_loaders()
         return filtered
 
-    def _check_validation(self, loaders: Any) -> Any:
-        self._validation = loaders
-        if self._rows is not None and loaders is not None and self.trainer.enable_validation:
+    def _note_loader(self, process: Callable[[Any], Any], loader: Any) -> Any:
+        loader, role = process(loader), "train" if self.trainer.training else "validation"
+        if role == "validation" or self.calibrator.options.calibration_loader is not None:
+            self._loaders.append((loader, role))
+            self._guard_loaders()
+        return loader
+
+    def _guard_loaders(self) -> None:
+        """Check the loaders in use for calibration rows. Those of a sanity check come before the rows are known."""
+        while self._rows is not None and self._loaders:
             with preserve_random_state():
-                self._rows.check_apart_from(loaders, "validation")
-        return loaders
+                self._guards.enter_context(self._rows.guard.guarding(*self._loaders.pop()))
 
     def _finish_before(self, teardown: Callable[[], None]) -> None:
         self.commit()  # in case no training step ran, as when a finished run is resumed

@@ -1,13 +1,12 @@
-"""Score the batches of a running loop by the calibration's route, or take the scores of a step that follows it."""
+"""Score the batches of a running loop, report the errors of a test run, and name the figures for loggers."""
 
 import inspect
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -19,77 +18,58 @@ from torch.utils.data import DistributedSampler, SequentialSampler
 
 from np_torch.data.loaders import is_map_style, kind_of, rows_without_padding, sampler_of
 from np_torch.data.options import Options
-from np_torch.errors import NotCalibratedError, UnsafeSetupError, describe, emit
+from np_torch.errors import NotCalibratedError, describe
 from np_torch.heads.base import Head
-from np_torch.heads.scores import OwnScores, as_scores, plain
-from np_torch.inference.collect import append_scores, check_one_score_each, join_scores
-from np_torch.internals.lightning_api import flatten_loaders, log_unless_taken, unlogged, validating_unlogged
-from np_torch.internals.patches import wrap_method
-from np_torch.scoring.batches import copy_batch, is_column, output_scores, tensors_in
+from np_torch.heads.scores import OwnScores, plain
+from np_torch.internals.lightning_api import flatten_loaders, log_unless_taken, validating_unlogged
+from np_torch.internals.patches import Patch, wrap_method
+from np_torch.scoring.batches import copy_batch, is_column
 from np_torch.scoring.collectives import Collectives
 from np_torch.scoring.fingerprint import WeightTracker
 from np_torch.scoring.labels import LabelReader
-from np_torch.scoring.model_state import evaluating, is_observed, preserve_random_state, preserve_state
+from np_torch.scoring.model_state import preserve_random_state, preserve_state
 from np_torch.scoring.scorer import CheckedScorer
+from np_torch.scoring.scoring_pass import append_scores, check_one_score_each, join_scores
 from np_torch.statistics.audit import Audit, audit_decisions
 from np_torch.statistics.certificate import Certificate, TriageCertificate
 from np_torch.statistics.checks import UNKNOWN, to_numpy
 from np_torch.training.callback.scoring import TrainerPipeline
 
 
-class StepScorer:
-    def __init__(self, trainer: Trainer, options: Options, head: Head[Any], tracker: WeightTracker | None) -> None:
-        self.module, self.pipeline = trainer.lightning_module, TrainerPipeline.of(trainer, options, head)
-        self._is_observed = is_observed(self.module)
-        scorer = CheckedScorer(self.module, head, self.pipeline, tracker=tracker)
-        with validating_unlogged(self.module):
-            emit([] if self._is_observed else scorer.check())
-        self._parts = list(self.module.modules())
+class LoopScorer:
+    """Scores the batches of a running loop as `NPCallback.predict` would, whatever its steps and hooks do with them."""
+
+    def __init__(
+        self, trainer: Trainer, options: Options, head: Head[Any], tracker: WeightTracker | None = None
+    ) -> None:
+        self.trainer, self.options, self.head, self._tracker = trainer, options, head, tracker
+        self.batch: Any = None
+        """A copy of the loop's latest batch, as the loader gave it."""
         self._leaves_traces = True
-        self._follows_pipeline: dict[int, bool] = {}  # for each loader
+
+    def intercept(self) -> Patch:
+        """Keep each batch from now on. Casting it is the first thing that a Trainer does with it."""
+
+        def keep(convert: Callable[[Any], Any], batch: Any) -> Any:
+            self.batch = copy_batch(batch)
+            return convert(batch)
+
+        return wrap_method(self.trainer.precision_plugin, "convert_input", keep)
+
+    @cached_property
+    def checked_scorer(self) -> CheckedScorer:
+        """It is built for the first batch, since start hooks may swap the weights."""
+        pipeline = TrainerPipeline.of(self.trainer, self.options, self.head)
+        return CheckedScorer(self.trainer.lightning_module, self.head, pipeline, tracker=self._tracker)
 
     def score(self, batch: Any) -> Tensor:
-        """Score a batch that the Trainer has prepared. A model is put back for as long as scoring changes it."""
-        module = self.module
-        with preserve_state(module) if self._leaves_traces else preserve_random_state(module.device) as changed:
-            is_training = any(map(attrgetter("training"), self._parts))
-            with evaluating(module, self._parts) if is_training else torch.no_grad(), unlogged(module):
-                scores = plain(self.pipeline.forward(module, copy_batch(batch)))
+        """Score a loader's batch. The model's metrics and counters are put back for as long as scoring changes them."""
+        module = self.trainer.lightning_module
+        preserving = preserve_state(module) if self._leaves_traces else preserve_random_state(module.device)
+        with preserving as changed, validating_unlogged(module):
+            scores = plain(self.checked_scorer.scores(copy_batch(batch)))
         self._leaves_traces = any(changed or ())
         return scores
-
-    @contextmanager
-    def listening(self, batch: Any, loader: int) -> Iterator[list[Tensor]]:
-        """Yield a list that gets the scores of `batch`, if the step within makes the very call that we would."""
-        if self._is_observed:
-            raise UnsafeSetupError("A forward hook on the model would see each row twice.")
-        module, name, found = self.module, self.pipeline.score_fn or "forward", list[Tensor]()
-        if not isinstance(name, str) or not self._follows_pipeline.get(loader, True):
-            yield found
-            return
-        ours = None if loader in self._follows_pipeline else self.score(batch)
-        expected = tensors_in(self.pipeline.call_for(module, batch)[1])
-
-        def listen(method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-            is_ours = not found and _are_equal(tensors_in([args, kwargs]), expected)
-            output = method(*args, **kwargs)
-            with suppress(TypeError):
-                found.extend([plain(as_scores(output_scores(output)))] if is_ours else [])
-            return output
-
-        with wrap_method(module, name, listen):
-            yield found
-        if ours is not None:  # the step may have its own mode, precision or further arguments
-            self._follows_pipeline[loader] = _are_equal(found, [ours])
-            found[:] = [ours]
-
-
-def _are_equal(first: list[Tensor], second: list[Tensor]) -> bool:
-    def is_equal(a: Tensor, b: Tensor) -> bool:
-        is_alike = (a.dtype, a.device, a.shape, a.layout) == (b.dtype, b.device, b.shape, torch.strided)
-        return is_alike and torch.equal(a.nan_to_num(), b.nan_to_num())
-
-    return len(first) == len(second) > 0 and all(map(is_equal, first, second))
 
 
 @dataclass(frozen=True)
@@ -106,46 +86,32 @@ class LoopScores:
         self, trainer: Trainer, options: Options, head: Head[Any], tracker: WeightTracker | None = None
     ) -> None:
         self.trainer, self.options, self.head = trainer, options, head
-        self._tracker = tracker
-        self.failure = None if head.is_calibrated else f"There is no threshold. {head.failure or ''}".strip()
+        self.scorer = LoopScorer(trainer, options, head, tracker)
+        self.failure: str | None = None
         self._scores: dict[int, list[Tensor]] = defaultdict(list)
         self._subgroups: dict[int, list[Any]] = defaultdict(list)
         self._labels: dict[int, LabelReader] = defaultdict(lambda: LabelReader(options.resolve_label_key(trainer)))
 
-    @cached_property
-    def scorer(self) -> StepScorer:
-        return StepScorer(self.trainer, self.options, self.head, self._tracker)
-
-    def score(self, batch: Any) -> Tensor:
-        """Return, on the CPU, the scores of a batch that the Trainer has prepared."""
-        return self.scorer.score(batch).cpu()
-
-    def add(self, batch: Any, loader: int, scores: Tensor | None = None) -> None:
+    def add(self, prepared: Any, loader: int) -> None:
+        """Score the loop's latest batch. `prepared` is that batch as its step got it."""
+        if self.failure is None and not self.head.is_calibrated:
+            self.failure = f"There is no threshold. {self.head.failure or ''}".strip()
+        if self.failure is not None:
+            return
         with self._noting_failure():
-            if self.failure is None:
-                self._labels[loader].add(batch)
-                append_scores(self._scores[loader], self.score(batch) if scores is None else scores.cpu())
-                if callable(function := self._subgroup_source):
-                    self._subgroups[loader] += to_numpy(function(batch)).reshape(-1).tolist()
-                if self.scorer.pipeline.unlabelled and not self._labels[loader].found_any:
-                    _refuse_unnamed_labels(batch)
-
-    @contextmanager
-    def taking(self, batch: Any, loader: int) -> Iterator[None]:
-        """Add a batch whose step runs within, and so may spare us the scoring."""
-        found: list[Tensor] = []
-        with ExitStack() as stack:
-            with self._noting_failure():
-                if self.failure is None:
-                    found = stack.enter_context(self.scorer.listening(batch, loader))
-            yield
-        self.add(batch, loader, next(iter(found), None))
+            batch = self.scorer.batch
+            self._labels[loader].add(batch)
+            append_scores(self._scores[loader], self.scorer.score(batch).cpu())
+            if callable(function := self._subgroup_source):
+                self._subgroups[loader] += to_numpy(function(prepared)).reshape(-1).tolist()
+            if self.scorer.checked_scorer.pipeline.unlabelled and not self._labels[loader].found_any:
+                _refuse_unnamed_labels(batch)
 
     @contextmanager
     def _noting_failure(self) -> Iterator[None]:
         try:
             yield
-        except Exception as error:
+        except Exception as error:  # the user's test run must go on, and the report says why it is missing
             self.failure = self.failure or describe(error)
 
     def report(self, *, verbose: bool) -> tuple[Audit, ...]:
@@ -162,19 +128,16 @@ class LoopScores:
             except (ValueError, NotCalibratedError) as error:
                 self.failure = describe(error)
                 continue
-            figures = error_figures(audits[-1], f"/dataloader_idx_{place}" * (len(found) > 1))
+            figures = error_figures(audits[-1], f"/dataloader_idx_{place}" if len(found) > 1 else "")
             if getattr(module, "logs_test_errors", False):
-                # Its own step has logged each class's error.
+                # It logs each class's error itself, from these audits. The intervals go to the loggers alone.
                 intervals = {key: value for key, value in figures.items() if "_low" in key or "_high" in key}
                 send_to_loggers(trainer, intervals)
-                figures = {
-                    key: value
-                    for key, value in figures.items()
-                    if key not in intervals and ("/sub" in key or "/lab" in key)
-                }
+                details = {key: value for key, value in figures.items() if "/subgroup" in key or "/label" in key}
+                figures = {key: value for key, value in details.items() if key not in intervals}
             log_unless_taken(module, figures)
             if verbose and trainer.test_loop.verbose:
-                module.print(f"Test loader {place}. " * (len(found) > 1) + str(audits[-1]))
+                module.print(f"Test loader {place}. {audits[-1]}" if len(found) > 1 else str(audits[-1]))
         if self.failure is not None and verbose:
             module.print(
                 f"NPCallback cannot report the errors of a test loader. {self.failure} (test_report=False omits this.)"
@@ -214,7 +177,7 @@ class LoopScores:
         try:
             labels: NDArray[Any] = self._labels[place].labels(self.head.label_space)
         except (TypeError, ValueError):
-            if self._labels[place].found_a_column or not self.scorer.pipeline.unlabelled:
+            if self._labels[place].found_a_column or not self.scorer.checked_scorer.pipeline.unlabelled:
                 raise
             labels = np.zeros(len(scores), dtype=np.int64)
         check_one_score_each(scores, len(labels))

@@ -11,15 +11,15 @@ from torch import nn
 from np_torch.errors import Finding, UnsafeSetupError, describe
 from np_torch.heads.base import Head
 from np_torch.heads.scores import as_scores
-from np_torch.internals.lightning_api import overrides, part_of_lightning, unlogged, validating_unlogged
+from np_torch.internals import lightning_api
+from np_torch.internals.lightning_api import overrides, part_of_lightning
 from np_torch.internals.torch_api import wrapped_calls
 from np_torch.scoring.batches import copy_batch, output_scores
-from np_torch.scoring.checks.model import gives_probe_scores
+from np_torch.scoring.checks.model import OTHER_WEIGHTS, gives_probe_scores
 from np_torch.scoring.collectives import Collectives
 from np_torch.scoring.model_state import is_observed, is_torchs_own
 from np_torch.scoring.pipeline import ScoringPipeline
 from np_torch.scoring.scorer import CheckedScorer
-from np_torch.training.callback.step_checks import a_step_runs
 
 
 def check_trainer(trainer: Trainer, callback: Callback, stage: str) -> list[Finding]:
@@ -31,8 +31,9 @@ def check_trainer(trainer: Trainer, callback: Callback, stage: str) -> list[Find
         return [Finding(message, UnsafeSetupError)]
     message = (
         "NPCallback supports one device other than XLA, ddp, ddp_spawn, and FSDP2 through ModelParallelStrategy; "
-        f"got {type(trainer.strategy).__name__}. Set rows aside yourself and train without the callback, then use "
-        "collect_scores and NPHead.calibrate on the finished model, with pool_scores between them if it is sharded."
+        f"got {type(trainer.strategy).__name__}. Set rows aside yourself and train without the callback. Then give "
+        "the finished model to certify or, if it stays sharded, use collect_scores and NPHead.calibrate, with "
+        "pool_scores between them."
     )
     return [Finding(message, UnsafeSetupError)] if stage == "fit" and not can_calibrate(trainer) else []
 
@@ -76,8 +77,8 @@ def check_precision(trainer: Trainer, head: Head[Any]) -> list[Finding]:
 
 
 def check_loop_pipeline(module: LightningModule, scorer: CheckedScorer) -> list[Finding]:
-    """Whether the steps of the loop that is running will meet other hooks or settings than the held-out rows did."""
-    provenance, pipeline = scorer.provenance, scorer.pipeline
+    """Check that the steps of the running loop will meet the weights, hooks and settings that the held-out rows did."""
+    provenance, pipeline = scorer.head.provenance, scorer.pipeline
     if provenance is None:
         return []
     if absent := pipeline.lacks(provenance.hooks):
@@ -85,10 +86,10 @@ def check_loop_pipeline(module: LightningModule, scorer: CheckedScorer) -> list[
         return [Finding(f"{message} Pass that DataModule, unless the loader prepares its rows the same way.")]
     # Without the calibration's score_fn, the steps have their own way, unknown to us.
     if (pipeline.score_fn is None) != (provenance.score_fn is None) or is_observed(module):
-        return []
-    with validating_unlogged(module):
+        return [Finding(OTHER_WEIGHTS)] if scorer.tracker.compare_with(provenance).new else []
+    with lightning_api.validating_unlogged(module):
         findings = scorer.check()
-    with unlogged(module):
+    with lightning_api.unlogged(module):
         if not findings and pipeline.hooks and gives_probe_scores(module, provenance, pipeline) is False:
             return [
                 Finding("A batch transfer hook does something else in this loop than it did for the held-out rows.")
@@ -129,7 +130,7 @@ def check_scoring(module: LightningModule, pipeline: ScoringPipeline, head: Head
         advice = f"Let forward return the scores, or pass score_fn(model, batch).{entries}"
         fails_layer = bool(running) and is_torchs_own(running[-1])
         misreads_batch = not running and isinstance(error, TypeError) and not _has_empty_slot(module)
-        if not is_users_code or fails_layer or misreads_batch or a_step_runs(module, pipeline, batch):
+        if not is_users_code or fails_layer or misreads_batch:
             return [
                 Finding(f"NPCallback could not get scores from a batch: {describe(error)}\n{advice}", UnsafeSetupError)
             ]

@@ -1,11 +1,12 @@
-"""See what a call hands to a network's first and last layers, and to its head."""
+"""Compare what the user's real steps hand to the network, and to its head, with what np_torch's scoring does.
 
-import inspect
+np_torch never calls a step. It watches the first call that the Trainer makes in each loop.
+"""
+
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
-from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -14,248 +15,136 @@ from lightning.pytorch import LightningModule
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from np_torch.errors import Finding, NotCalibratedError, UnsafeSetupError
+from np_torch.errors import Finding, NotChecked, UnsafeSetupError
 from np_torch.heads.base import Head
 from np_torch.heads.scores import OwnScores, plain
-from np_torch.internals.lightning_api import has_foreign_hook, overrides
+from np_torch.internals import lightning_api, torch_api
 from np_torch.internals.patches import wrap_method
-from np_torch.internals.torch_api import wrapped_calls
 from np_torch.scoring.batches import copy_batch, tensors_in
 from np_torch.scoring.checksums import local_part
-from np_torch.scoring.digests import digest
 from np_torch.scoring.fingerprint import is_sharded
-from np_torch.scoring.model_state import device_of, evaluating, preserve_state, random_state, undone
+from np_torch.scoring.model_state import is_observed, layers_with_weights, preserve_state, random_state_of
 from np_torch.scoring.pipeline import ScoringPipeline
-from np_torch.scoring.scorer import is_traced
 from np_torch.statistics.checks import to_numpy
 from np_torch.statistics.split import Rows
 
-ROWS, COLUMNS = 4096, 1024  # of a layer's input
+ROWS, COLUMNS = 4096, 1024  # of a layer's input, so many are looked at
+ROWS_TO_SHOW_RECODING = 32  # so many labels do not follow a rule by chance, as under mixup
 
 Signature = NDArray[np.float64]
-"""One number for each row."""
-
-STEPS = ("validation_step", "test_step", "predict_step")
-
-ROWS_TO_SHOW_RECODING = 32  # so many do not follow a rule by chance, as under mixup
-
-
-class Enough(BaseException):
-    """Ends a dry run once it has shown what we need, before it logs, writes or talks to other processes."""
+"""One number for each row of a tensor."""
 
 
 @dataclass
 class Trace:
+    """What one call handed to the layers of a module, and to its head."""
+
     layers: dict[nn.Module, None] = field(default_factory=dict)
-    """All that ran, in the order of their first calls."""
+    """All layers with weights that ran, in the order of their first calls."""
     inputs: dict[nn.Module, list[Signature]] = field(default_factory=lambda: defaultdict(list))
     """Those of the watched layers, unless they came after a random draw."""
     scores: Signature | None = None
     """The first that the head got by another way than ours, unless they came after a random draw."""
     reaches_head: bool = False
-    finished: bool = False
 
     def feeds_like(self, ours: "Trace", tolerance: float) -> bool | None:
-        """Whether this call gave the network what `ours` did. None where it did not get that far."""
-        if shared := [layer for layer in ours.inputs if layer in self.inputs]:
-            return all(overlap(ours.inputs[layer], self.inputs[layer], tolerance) for layer in shared)
-        runs_a_copy = self.finished and self.layers and self.layers.keys().isdisjoint(ours.layers)  # as an averaged one
-        return False if runs_a_copy else None
+        """Return whether this call gave the watched layers what `ours` did, or None if they have none in common."""
+        shared = [layer for layer in ours.inputs if layer in self.inputs]
+        return all(overlap(ours.inputs[layer], self.inputs[layer], tolerance) for layer in shared) if shared else None
 
 
 @contextmanager
 def tracing(
     module: nn.Module,
+    watched: Sequence[nn.Module] | None = None,
     head: Head[Any] | None = None,
-    watched: Any = (),
-    on_news: Callable[[Trace], None] = lambda trace: None,
+    on_scores: Callable[[Trace], None] = lambda trace: None,
 ) -> Iterator[Trace]:
-    """Trace what runs within. `on_news` is called after each `watched` layer's input, and the head's first scores."""
-    device = device_of(module)
-    trace, start = Trace(), digest(random_state(device))
+    """Trace what runs within. By default the first layer that runs is `watched`.
 
-    def signature_unless_random(tensor: Tensor) -> list[Signature]:
-        with suppress(Exception):  # it may be sparse, empty, or without values of its own, as under vmap
-            if not is_traced() and digest(random_state(device)) == start:
-                return [_signature(local_part(tensor))]
-        return []
+    `on_scores` is called before `head` decides on its first scores.
+    """
+    trace, random_state = Trace(), random_state_of(module)
+    start = random_state()
+
+    def signature_unless_random(tensor: Tensor) -> Signature | None:
+        with suppress(RuntimeError, TypeError):  # it may be sparse, empty, or without values, as under vmap
+            if not torch_api.is_traced() and random_state() == start:
+                return _signature(local_part(tensor))
+        return None
 
     def note_input(layer: nn.Module, call: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         trace.layers[layer] = None
-        if layer in watched:
-            for tensor in tensors_in([args, kwargs])[:1]:
-                if found := signature_unless_random(tensor):
-                    trace.inputs[layer] += found
-            on_news(trace)
+        is_watched = layer is next(iter(trace.layers)) if watched is None else layer in watched
+        for tensor in tensors_in([args, kwargs])[:1] if is_watched else []:
+            if (signature := signature_unless_random(tensor)) is not None:
+                trace.inputs[layer].append(signature)
         return call(*args, **kwargs)
 
     def note_scores(scores_in_use: Callable[[Any], Tensor], scores: Any) -> Tensor:
         if head is not None and not trace.reaches_head:
-            if not isinstance(scores, OwnScores):
-                trace.scores = next(iter(signature_unless_random(head.shape_scores(scores))), None)
             trace.reaches_head = True
-            on_news(trace)
+            if not isinstance(scores, OwnScores):
+                trace.scores = signature_unless_random(head.shape_scores(scores))
+            on_scores(trace)
         return scores_in_use(scores)
 
-    layers = [part for part in module.modules() if part is not module and (part._parameters or part._buffers)]
     with (
-        wrapped_calls(layers or [module], note_input),
+        torch_api.wrapped_calls(layers_with_weights(module) or [module], note_input),
         nullcontext() if head is None else wrap_method(head, "_scores_in_use", note_scores),
     ):
         yield trace
 
 
-def overlap(ours: list[Signature], theirs: list[Signature], tolerance: float) -> bool:
-    """Whether the rows of one are among those of the other: a step may sort, chunk or filter its batch."""
-    first, second = np.sort(np.concatenate(ours)), np.sort(np.concatenate(theirs))
-    slack = tolerance * (first.std() + 0.1 * np.abs(first).mean()) + 1e-12
+@contextmanager
+def watching_step(
+    name: str, module: LightningModule, pipeline: ScoringPipeline, head: Head[Any], score: Callable[[], Tensor]
+) -> Iterator[list[Finding]]:
+    """Compare the validation, test or predict step that runs within with our own `score` of its batch.
 
-    def among(values: Signature, others: Signature) -> bool:
-        return bool((np.searchsorted(others, values + slack) > np.searchsorted(others, values - slack)).all())
+    The list that it yields has the findings once the step has run. Other scores for the head are refused at once.
+    """
+    reference, tolerance = _reference(module, pipeline, head, score), _tolerance(pipeline)
+    if reference is None:
+        yield [_not_compared(name)]
+        return
+    ours, watched = reference
 
-    return among(first, second) or among(second, first)
+    def check_scores(theirs: Trace) -> None:
+        if ours.scores is None or theirs.scores is None or not theirs.feeds_like(ours, tolerance):
+            return
+        if not overlap([ours.scores], [theirs.scores], tolerance):
+            raise UnsafeSetupError(
+                f"{name} gives the head other scores than NPCallback calibrates on, as after a sigmoid, so its labels "
+                "would have no guarantee. Give the head the scores as they are, or fit with a score_fn(model, batch) "
+                "that computes what the step does."
+            )
 
-
-def _signature(tensor: Tensor) -> Signature:
-    tensor = torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
-    rows = tensor.reshape(*tensor.shape[:1] or (1,), -1)[:ROWS]
-    values = np.nan_to_num(to_numpy(plain(rows[:, :: rows.shape[1] // COLUMNS + 1])).astype(np.float64), False, 0, 0, 0)
-    signature: Signature = values @ np.cos(np.arange(values.shape[1]))  # unequal weights, so that a flip shows
-    return signature
-
-
-@dataclass(frozen=True)
-class Verdict:
-    feeds_alike: bool | None
-    decides: bool
-    """Whether the step's scores become labels."""
-
-
-class Reference:
-    """What our scoring hands to the network and the head, on one batch and in the module's present mode."""
-
-    def __init__(
-        self, module: LightningModule, pipeline: ScoringPipeline, head: Head[Any], score: Callable[[], Tensor]
-    ) -> None:
-        self.module, self.head, self.tolerance = module, head, 2e-2 if "16" in pipeline.precision else 1e-3
-        with preserve_state(module), tracing(module) as trace:
-            score()
-        layers = list(trace.layers)
-        self.last = layers[-1] if layers else None
-        # A step may rightly do more with the network than a score_fn does, so then only its inputs count.
-        self.watched = layers[:1] + layers[-1:] * (pipeline.score_fn is None)
-        with preserve_state(module), tracing(module, head, self.watched) as self.ours, suppress(Exception):
-            head._scores_in_use(score())
-
-    def watching(self, on_news: Callable[[Trace], None]) -> AbstractContextManager[Trace]:
-        return tracing(self.module, self.head, [*self.watched, self.last], on_news)
-
-    def is_like(self, theirs: Trace) -> bool | None:
-        return theirs.feeds_like(self.ours, self.tolerance)
-
-    def check_head(self, name: str, theirs: Trace) -> list[Finding]:
-        ours, given = self.ours.scores, theirs.scores
-        if ours is None or given is None or not self.is_like(theirs) or overlap([ours], [given], self.tolerance):
-            return []
-        message = (
-            f"{name} gives the head other scores than NPCallback calibrates on, as after a sigmoid, so its labels "
-            "would have no guarantee. Give the head the scores as they are, or fit with a score_fn(model, batch) "
-            "that computes what the step does."
-        )
-        return [Finding(message, UnsafeSetupError)]
+    findings: list[Finding] = []
+    with tracing(module, watched, head, check_scores) as theirs:
+        yield findings
+    runs_a_copy = bool(theirs.layers) and theirs.layers.keys().isdisjoint(ours.layers)  # such as an averaged one
+    # With a score_fn the user has said how to score, and a loss or a metric may rightly be computed otherwise.
+    matters = pipeline.score_fn is None or theirs.reaches_head or name == "predict_step"
+    if matters and (runs_a_copy or theirs.feeds_like(ours, tolerance) is False):
+        findings.append(_other_inputs(name))
 
 
-def check_steps(
-    module: LightningModule, pipeline: ScoringPipeline, head: Head[Any], batch: Any, seen: Mapping[str, Verdict]
-) -> list[Finding]:
-    """Judge the steps that were `seen` in a real loop, and the others by a dry run on a training batch."""
-    verdicts, names = dict(seen), [name for name in STEPS if name not in seen and overrides(module, name)]
-    if pipeline.score_fn is not None:  # it may do what a batch start hook does, which a dry run lacks
-        names = [name for name in names if not has_foreign_hook(module.trainer, f"on_{name[:-5]}_batch_start")]
-    if names:
-        reference = Reference(module, pipeline, head, lambda: pipeline.scores(module, copy_batch(batch)))
-        verdicts |= {name: _dry_run(reference, pipeline, name, batch) for name in names}
-    is_confirmed = pipeline.score_fn is not None and any(each.feeds_alike for each in verdicts.values())
-    return doubt_steps([name for name in STEPS if name in verdicts and _is_doubtful(verdicts[name], is_confirmed)])
+def trace_scoring(module: LightningModule, pipeline: ScoringPipeline, batch: Any) -> Trace | None:
+    """Trace our scoring of a prepared training batch, or return None if the model cannot score it, or not yet."""
+    with pipeline.evaluating(module), tracing(module) as ours, suppress(Exception):
+        _, (args, kwargs) = pipeline.call_for(module, batch)
+        if len(args) + len(kwargs) == 1:  # of several inputs, training may rightly leave one out
+            pipeline.forward(module, copy_batch(batch))
+        return ours
+    return None
 
 
-def doubt_steps(names: list[str]) -> list[Finding]:
-    message = (
-        f"In {' and '.join(names)} the network or its inputs are not those of NPCallback's scoring, as when a step "
-        "or a callback scales them, so the threshold does not hold for those steps' scores. Fit with a "
-        "score_fn(model, batch) that prepares a training batch as they do, or move the preparation into forward."
-    )
-    return [Finding(message)] if names else []
-
-
-def check_unharmed(are_scores_as_before: bool) -> list[Finding]:
-    """A dry run cannot put everything back: not the values of very large weights, nor what lies outside the module."""
-    message = (
-        "The model scores differently after NPCallback's dry run of its steps, which it stops at the last layer. If a "
-        "step changes the model for a moment, as by swapping weights, take that back in a `finally` block."
-    )
-    return [] if are_scores_as_before else [Finding(message, UnsafeSetupError)]
-
-
-def a_step_runs(module: LightningModule, pipeline: ScoringPipeline, batch: Any) -> bool:
-    """Whether one of the module's inference steps gets this batch through the network."""
-    for name in (name for name in STEPS if overrides(module, name)):
-        for call in _calls(module, pipeline, name, batch):
-            with _left_as_it_was(module), tracing(module) as trace, suppress(Exception):
-                call()
-                if trace.layers:
-                    return True
-    return False
-
-
-def _left_as_it_was(module: LightningModule) -> AbstractContextManager[Any]:
-    return preserve_state(module) if is_sharded(module) else undone(module)  # sharding swaps the weights itself
-
-
-def _is_doubtful(verdict: Verdict, is_confirmed: bool) -> bool:
-    """Once one step confirms the route that the user named, the others may compute what they like but labels."""
-    return verdict.feeds_alike is False and (verdict.decides or not is_confirmed)
-
-
-def _dry_run(reference: Reference, pipeline: ScoringPipeline, name: str, batch: Any) -> Verdict:
-    module, can_stop = reference.module, not is_sharded(reference.module)  # a sharded forward must run to its end
-
-    def stop(trace: Trace) -> None:
-        if trace.reaches_head or (
-            can_stop and reference.last in trace.layers and reference.is_like(trace) is not False
-        ):
-            raise Enough
-
-    for place, call in enumerate(_calls(module, pipeline, name, batch)):
-        # A step may need another form of batch, or what its start hook sets up.
-        with _left_as_it_was(module), reference.watching(stop) as trace, suppress(Exception):
-            try:
-                call()
-            except Enough:
-                pass
-            except NotCalibratedError:  # as any head is during a fit
-                trace.reaches_head = True
-            trace.finished = True
-        if trace.layers:
-            # A bare input may come, in use, in another form than the training rows.
-            return Verdict(reference.is_like(trace), trace.reaches_head and place < 2)
-    return Verdict(None, False)
-
-
-def _calls(module: LightningModule, pipeline: ScoringPipeline, name: str, batch: Any) -> Iterator[Callable[[], None]]:
-    """Yield calls of a step: on the whole batch and, for predict_step, without labels and on the bare input."""
-    step = getattr(module, name)
-    parameters = list(inspect.signature(getattr(type(module), name, step)).parameters.values())[2:]
-    indices = [0 for each in parameters if each.kind is each.POSITIONAL_OR_KEYWORD and each.default is each.empty]
-    indices = indices or [0 for each in parameters if each.kind is each.VAR_POSITIONAL]
-    for form in [None, itemgetter(slice(-1)), itemgetter(0)] if name == "predict_step" else [None]:
-
-        def call(form: Callable[[Any], Any] | None = form) -> None:
-            prepared = pipeline.prepare(copy_batch(batch), module.device)
-            with pipeline.context(module):
-                step(prepared if form is None else form(prepared), *indices)
-
-        yield call
+def check_training_step(pipeline: ScoringPipeline, ours: Trace | None, theirs: Trace) -> list[Finding]:
+    """Compare the inputs of the first layer alone: later ones differ in train mode."""
+    if ours is None:
+        return [_not_compared("training_step")]
+    return [_other_inputs("training_step")] if theirs.feeds_like(ours, _tolerance(pipeline)) is False else []
 
 
 def check_labels_stay(before: Rows, after: Rows) -> list[Finding]:
@@ -272,50 +161,103 @@ def check_labels_stay(before: Rows, after: Rows) -> list[Finding]:
     return [Finding(message)]
 
 
-def layers_kept_training(module: LightningModule) -> list[nn.Module]:
-    """Return the layers that the module's own hook leaves in train mode for validation."""
-    if not overrides(module, "on_validation_model_eval"):
-        return []
-    with evaluating(module), preserve_state(module), suppress(Exception):
-        module.on_validation_model_eval()
-        return [part for part in module.modules() if part.training]
-    return []
+def check_modes(module: LightningModule, pipeline: ScoringPipeline, batch: Any, validated_on: Any) -> list[Finding]:
+    """Warn if a layer that validation keeps in train mode prepares, in eval mode, rows that come prepared already.
 
-
-def check_modes(
-    module: LightningModule, pipeline: ScoringPipeline, kept: Sequence[nn.Module], batch: Any, trained_on: Any
-) -> list[Finding]:
-    """Whether a layer that validation keeps in train mode prepares, in eval mode, rows that come prepared already.
-
-    Where the rows of `batch` have their own source, `trained_on` is a prepared batch like those of training.
+    Call it just before a validation step. `batch` is like the held-out ones. Where those have a source of their own,
+    and so may rightly come unprepared, `validated_on` is that step's batch.
     """
+    kept = {layer: name for name, layer in module.named_modules() if layer.training}
 
-    def score(given: Any, training: Sequence[nn.Module]) -> Tensor:
-        with evaluating(module), preserve_state(module):
-            for part in training:
-                part.training = True
-            start = digest(random_state(module.device))
+    def score(given: Any, in_train_mode: Iterable[nn.Module]) -> Tensor:
+        """Return NaN where the scores are random: dropout is no preparation."""
+        with pipeline.evaluating(module):
+            for layer in in_train_mode:
+                layer.training = True
+            random_state = random_state_of(module)
+            start = random_state()
             scores = pipeline.forward(module, copy_batch(given)).float().cpu()
-            return scores if digest(random_state(module.device)) == start else scores * torch.nan
+            return scores if random_state() == start else scores * torch.nan
 
     def distance(first: Tensor, second: Tensor) -> float:
         return float((first.mean(0) - second.mean(0)).abs().sum() + (first.std(0) - second.std(0)).abs().sum())
 
     if not kept:
         return []
-    with suppress(Exception):  # the trial says what is wrong with the scoring
-        prepared = pipeline.prepare(copy_batch(batch), module.device)
+    try:
+        with pipeline.evaluating(module):
+            prepared = pipeline.prepare(copy_batch(batch), module.device)
         ours, theirs = score(prepared, ()), score(prepared, kept)
-        if theirs.isnan().any() or torch.allclose(ours, theirs, 1e-3, 1e-5):  # dropout is no preparation
+        if theirs.isnan().any() or torch.allclose(ours, theirs, 1e-3, 1e-5):
             return []
-        if trained_on is not None and distance(ours, usual := score(trained_on, kept)) < distance(theirs, usual):
-            return []
-        names = {part: name for name, part in module.named_modules()}
-        name = next((names[part] for part in kept if not torch.equal(ours, score(prepared, [part]))), "layers")
-        message = (
-            f"Validation keeps {name or 'the module'} in train mode, and in eval mode the held-out rows score "
-            "differently, as when they are scaled a second time. "
-            "Pass eval_dataset: the training rows as they come in use."
-        )
-        return [Finding(message)]
-    return []
+        if validated_on is not None:
+            usual = score(validated_on, kept)
+            if distance(ours, usual) < distance(theirs, usual):
+                return []
+        name = next((kept[layer] for layer in kept if not torch.equal(ours, score(prepared, [layer]))), "layers")
+    except Exception:  # the user's model may fail in any way, and calibration will say how
+        return [Finding("Whether the layers that validation keeps in train mode change the scores.", NotChecked)]
+    message = (
+        f"Validation keeps {name or 'the module'} in train mode, and in eval mode the held-out rows score "
+        "differently, as when they are scaled a second time. Pass eval_dataset: the training rows as they come in use."
+    )
+    return [Finding(message)]
+
+
+def can_be_watched(module: LightningModule) -> bool:
+    """Return whether one process may score a batch for comparison, without the user's forward hooks seeing it."""
+    return not (is_sharded(module) or is_observed(module))
+
+
+def overlap(ours: list[Signature], theirs: list[Signature], tolerance: float) -> bool:
+    """Whether the rows of one are among those of the other: a step may sort, chunk or filter its batch."""
+    first, second = np.sort(np.concatenate(ours)), np.sort(np.concatenate(theirs))
+    slack = tolerance * (first.std() + 0.1 * np.abs(first).mean()) + 1e-12
+
+    def among(values: Signature, others: Signature) -> bool:
+        return bool((np.searchsorted(others, values + slack) > np.searchsorted(others, values - slack)).all())
+
+    return among(first, second) or among(second, first)
+
+
+def _reference(
+    module: LightningModule, pipeline: ScoringPipeline, head: Head[Any], score: Callable[[], Tensor]
+) -> tuple[Trace, list[nn.Module]] | None:
+    """Return the trace of our own `score` and the layers to watch, or None if the batch cannot be scored."""
+    if not can_be_watched(module):
+        return None
+    with suppress(Exception), torch.no_grad(), lightning_api.unlogged(module):  # the batch may have another form
+        with preserve_state(module), tracing(module) as first:
+            score()
+        layers = list(first.layers)
+        # A step may rightly do more with the network than a score_fn does, so then only its inputs count.
+        watched = layers[:1] if pipeline.score_fn is not None else [*layers[:1], *layers[-1:]]
+        with preserve_state(module), tracing(module, watched, head) as ours:
+            with suppress(ValueError):  # scores of the wrong shape are refused elsewhere
+                head._scores_in_use(score())
+            return ours, watched
+    return None
+
+
+def _tolerance(pipeline: ScoringPipeline) -> float:
+    return 2e-2 if "16" in pipeline.precision else 1e-3
+
+
+def _other_inputs(step: str) -> Finding:
+    return Finding(
+        f"In {step} the network or its inputs are not those of NPCallback's scoring, as when a step or a callback "
+        "scales them, so the threshold does not hold for that step's scores. Fit with a score_fn(model, batch) that "
+        "prepares a training batch as the step does, or move the preparation into forward."
+    )
+
+
+def _not_compared(step: str) -> Finding:
+    return Finding(f"Whether {step} gives the network the inputs that calibration does.", NotChecked)
+
+
+def _signature(tensor: Tensor) -> Signature:
+    tensor = torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+    rows = tensor.reshape(*tensor.shape[:1] or (1,), -1)[:ROWS]
+    values = np.nan_to_num(to_numpy(plain(rows[:, :: rows.shape[1] // COLUMNS + 1])).astype(np.float64), False, 0, 0, 0)
+    signature: Signature = values @ np.cos(np.arange(values.shape[1]))  # unequal weights, so that a flip shows
+    return signature

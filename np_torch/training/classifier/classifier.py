@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import IO, Any, TypeVar
 
+import numpy as np
 import torch
 from lightning.pytorch import Callback, LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
@@ -24,6 +25,7 @@ from np_torch.metrics.stateful import NPPower
 from np_torch.models.blend import learner
 from np_torch.models.members import Members, fresh_networks
 from np_torch.scoring.scorer import cached_scorer
+from np_torch.statistics.audit import ErrorRate, is_wrong
 from np_torch.statistics.checks import check_count, check_non_negative, check_share
 from np_torch.statistics.triage import REVIEW
 from np_torch.training.callback.callback import NPCallback
@@ -83,7 +85,7 @@ class NPClassifier(LightningModule):
     inputs_fitted: Tensor
     head_is_open = False  # whether the labels may choose its kind and width
     cross_fits = False
-    logs_test_errors = True  # from its own step, so NPCallback adds only their intervals
+    logs_test_errors = True  # so NPCallback adds only their intervals
 
     def __init__(
         self,
@@ -202,12 +204,11 @@ class NPClassifier(LightningModule):
         self.log("test_loss", outputs["loss"], batch_size=len(labels), sync_dist=True)
         if labels.ndim == 2:  # NPCallback reports each label's errors
             return
-        of_class = labels[:, None] == torch.arange(self.head.classes, device=labels.device)
-        decisions = self.head(outputs["scores"])[:, None]
-        reviewed = of_class & (decisions == REVIEW)
-        wrong = of_class & (decisions != labels[:, None]) & ~reviewed
-        counts = torch.stack([wrong, reviewed, of_class]).sum(dim=1)
-        self._test_counts[dataloader_idx] = self._test_counts.get(dataloader_idx, 0) + counts
+        # How often each class got each decision. The last column is for review, which is -1.
+        size = self.head.classes + 1
+        pairs = labels.long() * size + self.head(outputs["scores"]) % size
+        counts = (pairs[:, None] == torch.arange(self.head.classes * size, device=pairs.device)).sum(dim=0)
+        self._test_counts[dataloader_idx] = self._test_counts.get(dataloader_idx, 0) + counts.view(-1, size)
 
     def on_validation_start(self) -> None:
         # Built here, since a callback or a checkpoint may have changed the head's α and δ.
@@ -221,14 +222,17 @@ class NPClassifier(LightningModule):
         self._test_counts.clear()
 
     def on_test_epoch_end(self) -> None:
-        for index, counts in self._test_counts.items():
+        callback = self._np_callback()
+        audits = () if callback is None else callback.audits
+        for place, (index, counts) in enumerate(self._test_counts.items()):
+            # The callback's report leaves out rows that pad a distributed loader. But it may be turned off.
+            rates = audits[place].rates if len(audits) == len(self._test_counts) else self._error_rates(counts)
             suffix = f"/dataloader_idx_{index}" if len(self._test_counts) > 1 else ""
-            totals = self.trainer.strategy.reduce(counts, reduce_op="sum")
-            for label, (wrong, reviewed, rows) in enumerate(totals.T.tolist()):
-                if rows:
-                    self.log(f"test_error_class_{label}{suffix}", wrong / rows, sync_dist=True)
-                if rows and isinstance(self.head, NPTriageHead):
-                    self.log(f"test_review_class_{label}{suffix}", reviewed / rows, sync_dist=True)
+            for rate in rates:
+                if rate.rate is not None:
+                    self.log(f"test_error_class_{rate.label}{suffix}", rate.rate, sync_dist=True)
+                if rate.review_rate is not None:
+                    self.log(f"test_review_class_{rate.label}{suffix}", rate.review_rate, sync_dist=True)
 
     def configure_callbacks(self) -> Sequence[Callback]:
         return [] if self._np_callback() else [NPCallback()]
@@ -325,6 +329,16 @@ class NPClassifier(LightningModule):
             )
         storage.restore_calibration(model, model.head, checkpoint, str(checkpoint_path), kwargs)
         return model
+
+    def _error_rates(self, counts: Tensor) -> list[ErrorRate]:
+        """Return each class's errors as an audit defines them, from how often it got each decision."""
+        totals = self.trainer.strategy.reduce(counts, reduce_op="sum").cpu().numpy()
+        decisions, rates = np.array([*range(self.head.classes), REVIEW]), []
+        for label in np.flatnonzero(totals.sum(axis=1)).tolist():
+            rows, errors = totals[label].sum(), totals[label, is_wrong(self.head.certificate, label, decisions)].sum()
+            reviewed = totals[label, REVIEW] if isinstance(self.head, NPTriageHead) else None
+            rates.append(ErrorRate(label, errors, rows, errors / rows, (0.0, 1.0), None, None, reviewed=reviewed))
+        return rates
 
     def _loss(self, outputs: Tensor, labels: Tensor) -> Tensor:
         if isinstance(self.head, NPMulticlassHead):

@@ -46,7 +46,7 @@ def fit_to_rows(module: LightningModule, networks: Sequence[Any], loaders: Seque
     """Let each network learn its input scaling and grow its trees, from its own loader or the one that all share."""
     for member, network in enumerate(networks):
         if member < len(loaders):
-            inputs, labels = sample_rows(module, loaders[member])
+            inputs, labels = training_sample(module, loaders[member])
         if hasattr(network, "fit_inputs"):
             network.fit_inputs(inputs)
         if isinstance(network, TabularBlend):
@@ -56,7 +56,7 @@ def fit_to_rows(module: LightningModule, networks: Sequence[Any], loaders: Seque
             forest.set_extra_state(module.trainer.strategy.broadcast(forest.get_extra_state()))
 
 
-def sample_rows(module: LightningModule, loader: Iterable[Any]) -> tuple[Tensor, Tensor]:
+def training_sample(module: LightningModule, loader: Iterable[Any]) -> tuple[Tensor, Tensor]:
     """Return up to `SAMPLE_ROWS` inputs and labels: evenly spaced over a dataset, or the first of a stream."""
     dataset = getattr(loader, "dataset", None)
     finite = isinstance(dataset, Sized) and not isinstance(dataset, IterableDataset)

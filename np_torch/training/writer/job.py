@@ -1,9 +1,7 @@
 """One call of `trainer.predict` with a writer, in one process."""
 
 import uuid
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,24 +14,23 @@ from np_torch.inference.predict_module import Decisions, Key, PredictingModule, 
 from np_torch.internals import lightning_api
 from np_torch.internals.patches import Patch
 from np_torch.scoring.collectives import Collectives
-from np_torch.scoring.layouts import as_batch
-from np_torch.scoring.model_state import is_observed, weight_dtype
-from np_torch.scoring.scorer import with_row_axis
+from np_torch.scoring.model_state import is_observed
 from np_torch.training.callback.callback import NPCallback
-from np_torch.training.callback.report import StepScorer
+from np_torch.training.callback.report import LoopScorer
 from np_torch.training.writer.output import Folder, Part
 from np_torch.training.writer.shares import Share
 from np_torch.training.writer.streams import StreamShare, share_of
 
 
 class BesideCallback:
-    """Takes each batch from the callback's watch on the loop, as the report of a test run does."""
+    """The certified scores and labels of the user's own module, whatever its `predict_step` returns."""
 
     def __init__(self, trainer: Trainer, callback: NPCallback) -> None:
-        self.trainer, self.module = trainer, trainer.lightning_module
+        self.trainer, self.module, self._attachment = trainer, trainer.lightning_module, callback._attachment
         self.column_keys: Sequence[Key] = ()
         self.latest: Decisions | None = None
-        self._attachment, self._subgroups = callback._attachment, None
+        self.subgroups: Any = None
+        """Those of the batch whose step is due."""
         self._has_step = lightning_api.overrides(self.module, "predict_step")
 
     @property
@@ -41,62 +38,33 @@ class BesideCallback:
         return self._attachment.head.certificate
 
     def intercept(self) -> list[Patch]:
-        """Lightning's default step would hand a batch to `forward` whole, labels and all."""
-        return [] if self._has_step else [Patch(self.module, "predict_step", self._step)]
-
-    def start(self) -> None:
-        self._loops.taker = self
-
-    def expect(self, loader: int, subgroups: Any) -> None:
-        self._loops.loader, self._subgroups = loader, subgroups
-
-    @contextmanager
-    def taking(self, batch: Any, loader: int) -> Iterator[None]:
-        """Decide on a batch whose step runs within."""
-        if batch is None:
-            raise TypeError("NPPredictionWriter needs a predict_step that takes a batch, not dataloader_iter.")
-        batch = self._as_held_out(batch)
-        # Telling whether the step made our very call means comparing values, for which a device must be waited on.
-        if self._has_step and self.module.device.type == "cpu":
-            with self._scorer.listening(batch, loader) as found:
-                yield
-            self._decide(found[0] if found else self._scorer.score(batch), batch)
-        else:
-            self._decide(self._scorer.score(batch), batch)
-            yield
-
-    @property
-    def _loops(self) -> Any:
-        return self._attachment.loops
-
-    @cached_property
-    def _scorer(self) -> StepScorer:
-        """Built for the first step, since start hooks may swap the weights."""
-        if is_observed(self.module):  # the scorer would then skip its check of the route
+        """Start to keep each batch, once the callback has found the head."""
+        if is_observed(self.module):
             raise UnsafeSetupError(
-                "A forward hook on the model would see the batches by which NPPredictionWriter checks its scores. "
+                "A forward hook on the model would see each row twice, since NPPredictionWriter scores it itself. "
                 "Remove the hook, or predict with NPPredictor(model, callback.head).to_lightning()."
             )
-        return StepScorer(self.trainer, self._attachment.options, self._head, self._loops.tracker)
+        attachment = self._attachment
+        assert attachment.watcher is not None
+        self._scorer = LoopScorer(
+            self.trainer, attachment.options, attachment.locate_head(), attachment.watcher.tracker
+        )
+        # Lightning's default step would hand a batch to `forward` whole, labels and all.
+        steps = [] if self._has_step else [Patch(self.module, "predict_step", self._step)]
+        return [self._scorer.intercept(), *steps]
 
-    @cached_property
-    def _head(self) -> Any:
-        self._attachment.head.require_calibration()
-        return self._attachment.head
-
-    def _as_held_out(self, batch: Any) -> Any:
-        """Add zeros for absent labels, which a score_fn may unpack. Hooks may have given the batch another form."""
-        provenance, batch = self._head.provenance, without_columns(batch, self.column_keys, self._head)
-        if provenance is None or not provenance.knows_pipeline or provenance.hooks:
-            return batch
-        return self._scorer.pipeline.cast(as_batch(batch, provenance.layout, weight_dtype(self.module)))
-
-    def _decide(self, scores: Tensor, batch: Any) -> None:
-        self.latest = Decisions.of(self._head, with_row_axis(scores, self._head, batch), self._subgroups)
+    def decide(self) -> Decisions:
+        """Label the loop's latest batch, unless our own step just has."""
+        if self._scorer.batch is None:
+            raise TypeError("NPPredictionWriter needs a predict_step that takes a batch, not dataloader_iter.")
+        if self.latest is None:
+            head = self._scorer.head
+            scores = self._scorer.score(without_columns(self._scorer.batch, self.column_keys, head))
+            self.latest = Decisions.of(head, scores, self.subgroups)
+        return self.latest
 
     def _step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
-        assert self.latest is not None
-        return self.latest.labels.clone()
+        return self.decide().labels.clone()
 
 
 LabelSource = PredictingModule | BesideCallback

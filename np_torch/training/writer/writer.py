@@ -82,13 +82,13 @@ class NPPredictionWriter(Callback):
 
     def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._job and isinstance(self._job.source, BesideCallback):
-            self._job.source.start()
+            self._patches += self._job.source.intercept()
 
     def on_predict_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
         if self._job and isinstance(self._job.source, BesideCallback):
-            self._job.source.expect(dataloader_idx, self._job.shares[dataloader_idx].peek_columns().get("subgroup"))
+            self._job.source.subgroups = self._job.shares[dataloader_idx].peek_columns().get("subgroup")
 
     def on_predict_batch_end(
         self,
@@ -100,6 +100,8 @@ class NPPredictionWriter(Callback):
         dataloader_idx: int = 0,
     ) -> None:
         if self._job:
+            if isinstance(self._job.source, BesideCallback):
+                self._job.source.decide()
             self._job.add(dataloader_idx)
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
@@ -124,9 +126,7 @@ class NPPredictionWriter(Callback):
             return module
         for callback in getattr(trainer, "callbacks", []):
             if isinstance(callback, NPCallback):
-                source = BesideCallback(trainer, callback)
-                self._patches += source.intercept()
-                return source
+                return BesideCallback(trainer, callback)
         raise UnsafeSetupError(
             f"NPPredictionWriter needs a threshold for this {type(module).__name__}. Predict with "
             "NPPredictor.from_checkpoint(path, model).to_lightning(), or add an NPCallback and pass ckpt_path."
