@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from np_torch.statistics.band import NPROCBand, dominance_ranges
-from np_torch.statistics.band_bounds import SortedScores, default_alphas, require_both_classes
-from np_torch.statistics.band_roc import average_roc
+from np_torch.statistics.band_bounds import SortedScores, average_roc, default_alphas, require_both_classes
 from np_torch.statistics.checks import check_probability, to_numpy
 
 if TYPE_CHECKING:

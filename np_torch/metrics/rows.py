@@ -9,7 +9,7 @@ from torch import Tensor
 
 from np_torch.heads.scores import as_scores, member_scores
 from np_torch.statistics.checks import check_count, check_labels, to_numpy
-from np_torch.statistics.selection import nan_scores
+from np_torch.statistics.threshold import nan_scores
 
 BAD_LABEL = 2
 

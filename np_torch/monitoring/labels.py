@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from np_torch.statistics.checks import UNKNOWN, LabelSpace, to_numpy
-from np_torch.statistics.intervals import exact_interval
+from np_torch.statistics.ranks import exact_interval
 
 # A monitor checks at every update, so a warning by chance must be very rare.
 SURE = 1 - 1e-6

@@ -11,8 +11,7 @@ from numpy.typing import NDArray
 from np_torch.statistics.bounds import Subgroups, Value
 from np_torch.statistics.certificate import AnyCertificate, MultilabelCertificate, TriageCertificate
 from np_torch.statistics.checks import LabelSpace, check_probability, to_numpy
-from np_torch.statistics.intervals import binomial_cdf, exact_interval
-from np_torch.statistics.ranks import percent
+from np_torch.statistics.ranks import binomial_cdf, exact_interval, percent
 from np_torch.statistics.triage import REVIEW
 
 # Rows in all, and errors among them. Chance often gives one error of a protected class, or a few of the other.

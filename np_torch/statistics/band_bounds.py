@@ -1,6 +1,6 @@
 """From held-out scores to a band (Tong, Feng and Li, S9 and S10, counting ties on the safe side)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Literal, Protocol
 
 import numpy as np
@@ -8,8 +8,7 @@ from numpy.typing import NDArray
 
 from np_torch.errors import TooFewRowsError
 from np_torch.statistics.band import Floats, NPROCBand, alpha_array
-from np_torch.statistics.intervals import lower_bound, upper_bound
-from np_torch.statistics.ranks import least_ranks, type1_bounds
+from np_torch.statistics.ranks import least_ranks, lower_bound, type1_bounds, upper_bound
 
 Counts = NDArray[np.int64]
 Grid = Floats | Literal["ranks"]
@@ -109,4 +108,22 @@ def _mean_power(type2_bound: Callable[[Counts, int, float], Floats], missed: Cou
     # Beta quantiles are the costly step, and many α values share a count.
     counts, places = np.unique(missed.ravel(), return_inverse=True)
     power: Floats = (1 - type2_bound(counts, m, delta))[places].reshape(missed.shape).mean(axis=0)
+    return power
+
+
+def average_roc(folds: Iterable[SortedScores], rates: Floats) -> Floats:
+    """Return the folds' observed power, averaged at each observed type I error of `rates` (below 1)."""
+    power: Floats = np.mean([_observed_power(fold, rates) for fold in folds], axis=0)
+    return power
+
+
+def _observed_power(fold: SortedScores, rates: Floats) -> Floats:
+    n, m = fold.n_protected, fold.n_other
+    allowed = rates * n + 1e-9  # 0.29 * 100 falls short of 29
+    threshold = fold.protected[np.maximum(n - 1 - allowed.astype(np.int64), 0)]
+    false_above, false_from = (n - np.searchsorted(fold.protected, threshold, side=side) for side in ("right", "left"))
+    true_above, true_from = (m - np.searchsorted(fold.other, threshold, side=side) for side in ("right", "left"))
+    # Across scores tied between the classes, the curve is a straight line.
+    share = np.minimum((allowed - false_above) / (false_from - false_above), 1)
+    power: Floats = (true_above + share * (true_from - true_above)) / m
     return power

@@ -9,8 +9,7 @@ from scipy import special
 
 from np_torch.errors import TooFewRowsError
 from np_torch.statistics.checks import check_count, check_probability
-from np_torch.statistics.intervals import binomial_cdf
-from np_torch.statistics.ranks import min_sample_size, rank_threshold, too_few_rows
+from np_torch.statistics.ranks import binomial_cdf, min_sample_size, rank_threshold, too_few_rows
 
 Holdout = str | int | float
 

@@ -6,7 +6,7 @@ import torch
 
 from np_torch import NPHead, NPMulticlassHead
 from np_torch.heads.storage import Evidence
-from np_torch.statistics.ties import FALSE_ALARM, FALSE_ALARM_16, WIDE
+from np_torch.statistics.threshold import FALSE_ALARM, FALSE_ALARM_16, WIDE
 from tests.support import assert_rate_at_most
 
 pytestmark = pytest.mark.filterwarnings("ignore::np_torch.PowerWarning")
