@@ -31,9 +31,9 @@ if TYPE_CHECKING:
     from np_torch.inference.verify import Verification as Verification
     from np_torch.metrics.np_roc import np_roc as np_roc
     from np_torch.metrics.plots import plot_bands as plot_bands
+    from np_torch.metrics.plots import plot_triage as plot_triage
     from np_torch.metrics.stateful import NPROC as NPROC
     from np_torch.metrics.stateful import NPPower as NPPower
-    from np_torch.metrics.triage_plot import plot_triage as plot_triage
     from np_torch.models.blend import TabularBlend as TabularBlend
     from np_torch.models.tabular import TabularNetwork as TabularNetwork
     from np_torch.monitoring.monitor import NPMonitor as NPMonitor
@@ -71,9 +71,8 @@ _NAMES_BY_MODULE = {
     ],
     "estimator": ["NPEstimator"],
     "metrics.np_roc": ["np_roc"],
-    "metrics.plots": ["plot_bands"],
+    "metrics.plots": ["plot_bands", "plot_triage"],
     "metrics.stateful": ["NPROC", "NPPower"],
-    "metrics.triage_plot": ["plot_triage"],
     "inference.collect": ["collect_scores", "pool_scores"],
     "inference.predictor": ["NPPredictor"],
     "inference.ensemble": ["NPEnsemble"],

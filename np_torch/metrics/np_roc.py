@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from np_torch.metrics.rows import check_ignore_index, check_members, labelled_rows
-from np_torch.metrics.samples import member_samples
+from np_torch.metrics.samples import as_labelled_scores, check_ignore_index, check_members, member_samples
 from np_torch.statistics.band import NPROCBand
 from np_torch.statistics.band_bounds import band_of, check_grid, require_both_classes
 from np_torch.statistics.checks import check_probability, check_protected_class
@@ -44,7 +43,7 @@ def np_roc(
     delta, protected_class = check_probability("delta", delta), check_protected_class(protected_class)
     grid = check_grid(alphas)
     samples = member_samples(
-        *labelled_rows(scores, labels, check_members(members), check_ignore_index(ignore_index)), protected_class
+        *as_labelled_scores(scores, labels, check_members(members), check_ignore_index(ignore_index)), protected_class
     )
     require_both_classes(samples[0], protected_class)
     return band_of(samples, grid, delta, protected_class)

@@ -1,21 +1,88 @@
-"""Three ways to the same order statistics: for few scores, for many, and for those on an accelerator."""
+"""Check labelled scores, on the device that holds them."""
+
+from numbers import Integral
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from np_torch.metrics.bins import BINS, BinnedScores, count_rows, empty_counts
-from np_torch.metrics.rows import check_values
+from np_torch.heads.scores import as_scores, member_scores
 from np_torch.statistics.band import Floats
 from np_torch.statistics.band_bounds import Counts, Sample, SortedScores
-from np_torch.statistics.checks import to_numpy
+from np_torch.statistics.checks import check_count, check_labels, to_numpy
+from np_torch.statistics.threshold import nan_scores
+
+BAD_LABEL = 2
 
 # From here on, counting the scores in bins costs less than sorting them all.
 MANY_ROWS = 2_000_000
 
+DROPPED_BITS = 12
+BINS = 1 << (32 - DROPPED_BITS)
+ZERO_BIN = BINS // 2
+INFINITY_BITS = 0x7F800000
+LOWEST_BIN, HIGHEST_BIN = ZERO_BIN - (INFINITY_BITS >> DROPPED_BITS), ZERO_BIN + (INFINITY_BITS >> DROPPED_BITS)
+# Nothing falls below the bin of −∞, so the first slots are free to count bad rows.
+NAN_SLOT, BAD_LABEL_SLOT = 0, 1
+# Rows whose temporaries fit a CPU's cache.
+CHUNK = 1 << 16
+
+
+def check_members(members: object) -> int | None:
+    return None if members is None else check_count("members", members, 1)
+
+
+def check_ignore_index(value: Any) -> int | None:
+    if value is not None and (isinstance(value, bool) or not isinstance(value, Integral)):
+        raise TypeError(f"ignore_index must be a whole number or None; got {value!r}.")
+    return None if value is None else int(value)
+
+
+def as_labelled_scores(
+    scores: Any, labels: Any, members: int | None, ignore_index: int | None = None
+) -> tuple[Tensor, Tensor]:
+    """Return detached `(N, M)` scores, and `(N,)` int8 labels on the same device, without waiting for that device.
+
+    Labels on the host are checked at once. On an accelerator a bad one becomes `BAD_LABEL`, for `check_values`.
+    Leaving out the rows whose label is `ignore_index` does wait for the device.
+    """
+    tensor = as_scores(scores).detach()
+    if not tensor.ndim:  # a batch of one row, squeezed
+        tensor = tensor.unsqueeze(0)
+    if members is None:
+        members = tensor.shape[1] if tensor.ndim == 2 and tensor.shape[1] > 2 else 1
+    tensor = member_scores(tensor, members)
+
+    if ignore_index is not None:
+        labels = (labels if isinstance(labels, Tensor) else torch.tensor(to_numpy(labels), device="cpu")).reshape(-1)
+        if len(labels) == len(tensor):
+            kept = labels.float() != ignore_index if labels.element_size() == 1 else labels != ignore_index
+            tensor, labels = tensor[kept.to(tensor.device)], labels[kept]
+    if isinstance(labels, Tensor) and not labels.is_cpu and labels.shape[1:] in ((), (1,)):
+        labels = labels.detach().reshape(-1)
+        codes = (labels == 1).to(torch.int8).masked_fill((labels != 0) & (labels != 1), BAD_LABEL)
+    else:
+        codes = torch.from_numpy(check_labels(np.atleast_1d(to_numpy(labels))).astype(np.int8))
+    if len(codes) != len(tensor):
+        raise ValueError(f"Each row needs a score and a label; got {len(tensor)} scores and {len(codes)} labels.")
+    return tensor, codes.to(tensor.device)
+
+
+def check_values(scores: Tensor, labels: Tensor) -> None:
+    """Raise on NaN scores and bad labels. This waits for the device."""
+    if len(scores) and scores.max().isnan():
+        raise nan_scores(to_numpy(scores.isnan().any(dim=1)))
+    if count := int((labels == BAD_LABEL).count_nonzero()):
+        raise bad_labels(count, len(labels))
+
+
+def bad_labels(count: int, total: int) -> ValueError:
+    return ValueError(f"Labels must be 0 or 1; {count} of the {total} are not. Map each row to its true class.")
+
 
 def member_samples(scores: Tensor, labels: Tensor, protected_class: int) -> list[Sample]:
-    """Return a `Sample` for each column of what `labelled_rows` gave."""
+    """Return a `Sample` for each column of what `as_labelled_scores` gave."""
     check_values(scores, labels)
     if not scores.is_cpu:
         return [DeviceScores(column, labels, protected_class) for column in scores.T]
@@ -59,3 +126,56 @@ class DeviceScores:
     def look_up(self, ranks: Counts) -> tuple[Floats, Counts]:
         values = self.protected[torch.tensor(ranks, device=self.protected.device)]
         return to_numpy(values).astype(np.float64), to_numpy(torch.searchsorted(self.other, values, right=True))
+
+
+def empty_counts() -> Tensor:
+    """Return 16 MiB of slots: the bins of the protected class, then those of the other."""
+    return torch.zeros(2 * BINS, dtype=torch.int64)
+
+
+def count_rows(counts: Tensor, scores: Tensor, labels: Tensor, protected_class: int) -> Tensor:
+    """Add `(N,)` float32 or float64 scores to `counts` in place, and return their slots. No step waits for a device."""
+    slots = scores.new_empty(len(scores), dtype=torch.int32)
+    size = CHUNK if scores.is_cpu else max(len(scores), 1)
+    for start in range(0, len(scores), size):
+        part, part_labels, part_slots = (column[start : start + size] for column in (scores, labels, slots))
+        is_other = (part_labels.int() ^ protected_class) & 1
+        torch.add(_bins(-part if protected_class else part), is_other, alpha=BINS, out=part_slots)
+        counts.scatter_add_(0, part_slots.long(), counts.new_ones(()).expand(len(part)))
+    counts[NAN_SLOT] += scores.isnan().count_nonzero()
+    counts[BAD_LABEL_SLOT] += (labels == BAD_LABEL).count_nonzero()
+    return slots
+
+
+def _bins(scores: Tensor) -> Tensor:
+    single = scores.float()
+    bits = single.view(torch.int32)
+    sizes, negative = (bits & 0x7FFFFFFF).clamp_(max=INFINITY_BITS), bits >> 31
+    keys = (sizes ^ negative) - negative  # ordered like the floats, with −0 equal to 0
+    if scores.dtype == torch.float64:
+        keys += single < scores
+    return ZERO_BIN - (-keys >> DROPPED_BITS)
+
+
+class BinnedScores:
+    """The `Sample` of rounded scores that `counts` describes."""
+
+    def __init__(self, counts: Tensor) -> None:
+        self.protected, self.other = counts.view(2, BINS).cumsum(dim=1)
+        self.n_protected, self.n_other = int(self.protected[-1]), int(self.other[-1])
+        nans, bad = int(counts[NAN_SLOT]), int(counts[BAD_LABEL_SLOT])
+        total = self.n_protected + self.n_other - nans - bad
+        if nans:
+            raise ValueError(f"{nans} of the {total} scores are NaN. Mend the model or its inputs.")
+        if bad:
+            raise bad_labels(bad, total)
+
+    def bins_of(self, ranks: Counts) -> Tensor:
+        bins = torch.searchsorted(self.protected, torch.tensor(ranks, device=self.protected.device))
+        return bins.clamp(LOWEST_BIN, HIGHEST_BIN)
+
+    def look_up(self, ranks: Counts) -> tuple[Floats, Counts]:
+        bins = self.bins_of(ranks)
+        offsets = to_numpy(bins) - ZERO_BIN
+        sizes = (np.abs(offsets) << DROPPED_BITS).astype(np.int32).view(np.float32)
+        return np.copysign(sizes, offsets).astype(np.float64), to_numpy(self.other[bins])

@@ -1,18 +1,193 @@
 """The NP-ROC band and its lower curve as torchmetrics metrics."""
 
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torchmetrics import Metric
 
-from np_torch.errors import PowerWarning, warn
-from np_torch.metrics.accumulator import UNLESS_A_TRIAL, ScoreAccumulator, eager
+from np_torch.errors import PowerWarning, TooFewRowsError, warn
 from np_torch.metrics.plots import plot_bands
+from np_torch.metrics.samples import (
+    BinnedScores,
+    as_labelled_scores,
+    check_ignore_index,
+    check_members,
+    check_values,
+    empty_counts,
+    member_samples,
+)
+from np_torch.scoring.batches import count_rows
 from np_torch.statistics.band import NPROCBand
-from np_torch.statistics.band_bounds import band_of, check_grid
-from np_torch.statistics.checks import check_probability
+from np_torch.statistics.band_bounds import Sample, band_of, check_grid, require_both_classes
+from np_torch.statistics.checks import check_probability, check_protected_class
 from np_torch.statistics.ranks import min_sample_size, too_few_rows, type1_bound
+
+# Processes can only exchange tensors of one dtype and rank, so each precision has flat lists of its own.
+PRECISIONS = {torch.float32: ("scores32", "labels32"), torch.float64: ("scores64", "labels64")}
+# Lightning calls `compute` there just as after a whole epoch, and tells a metric nothing.
+UNLESS_A_TRIAL = "In a sanity check, which sees only the first rows, that does no harm."
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def eager(method: Method) -> Method:
+    """Keep a method out of `torch.compile`, which wraps a module's steps and fails on checks made with NumPy."""
+    return cast(Method, torch.compiler.disable(method))  # type: ignore[no-untyped-call]
+
+
+class ScoreAccumulator(Metric):
+    """Keeps every score with its label or, with `streaming`, counts them in bins."""
+
+    is_differentiable = False
+    full_state_update = False
+    plot_lower_bound = 0.0
+    plot_upper_bound = 1.0
+
+    ignore_index: int | None = None  # a pickle of format 1 has none
+    narrowest: Tensor
+    widest: Tensor
+
+    def __init__(
+        self,
+        delta: float,
+        protected_class: int,
+        members: int | None,
+        streaming: bool,
+        ignore_index: int | None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        if not isinstance(streaming, bool):
+            raise TypeError(f"streaming must be True or False; got {streaming!r}.")
+        self.delta = check_probability("delta", delta)
+        self.protected_class = check_protected_class(protected_class)
+        self.members = check_members(members)
+        self.streaming = streaming
+        self.ignore_index = check_ignore_index(ignore_index)
+        self._in_forward = False
+        if streaming:
+            _require_one_member(self.members or 1)
+            self.add_state(self._counts_name, empty_counts(), dist_reduce_fx="sum")
+            return
+        for names in PRECISIONS.values():
+            for name in names:
+                self.add_state(name, [], dist_reduce_fx="cat")
+        self.add_state("narrowest", torch.tensor(torch.iinfo(torch.int64).max), dist_reduce_fx="min")
+        self.add_state("widest", torch.tensor(0), dist_reduce_fx="max")
+
+    @eager
+    def update(self, preds: Any, target: Any) -> None:
+        """Add a batch. Bad values on an accelerator raise only in `compute`.
+
+        Args:
+            preds: The scores: `(N,)`, `(N, 1)`, two-class logits `(N, 2)`, or `(N, M)` for M splits.
+            target: The `(N,)` true labels, 0 or 1.
+        """
+        scores, labels = self._rows(preds, target)
+        if scores.is_cpu:
+            check_values(scores, labels)
+            scores, labels = scores.to(self.device), labels.to(self.device)
+        if self.streaming:
+            if getattr(self, self._counts_name).is_inference() and not torch.is_inference_mode_enabled():
+                setattr(self, self._counts_name, getattr(self, self._counts_name).clone())  # reset during validation
+            count_rows(getattr(self, self._counts_name), scores[:, 0], labels, self.protected_class)
+        elif len(scores):
+            scores_name, labels_name = PRECISIONS[scores.dtype]
+            getattr(self, scores_name).append(scores.flatten().clone())  # the caller may write to its tensor again
+            getattr(self, labels_name).append(labels)
+            self.narrowest = self.narrowest.clamp(max=scores.shape[1])
+            self.widest = self.widest.clamp(min=scores.shape[1])
+
+    @torch.jit.unused  # as torchmetrics' own, so that a module that holds the metric still scripts
+    @eager
+    def forward(self, preds: Any, target: Any) -> Any:
+        """Add a batch, and return the result of that batch alone. A batch of one class has a lower bound of 0."""
+        check_values(*self._rows(preds, target))  # torchmetrics drops the rows so far if it fails halfway
+        self._in_forward = True
+        try:
+            return super().forward(preds, target)
+        finally:
+            self._in_forward = False
+
+    def sync(self, *args: Any, **kwargs: Any) -> None:
+        # For a process with no rows torchmetrics would send float32, whatever the others send.
+        # Alone it sends nothing, and the device may lack float64.
+        is_distributed = (kwargs.get("distributed_available") or self.distributed_available_fn)()
+        if not self.streaming and not self._is_synced and is_distributed:
+            for precision, names in PRECISIONS.items():
+                for name, dtype in zip(names, (precision, torch.int8), strict=True):
+                    if not getattr(self, name):
+                        setattr(self, name, [torch.empty(0, dtype=dtype, device=self.device)])
+        super().sync(*args, **kwargs)
+
+    @contextmanager
+    def sync_context(self, *args: Any, **kwargs: Any) -> Iterator[None]:
+        with super().sync_context(*args, **kwargs):
+            try:
+                yield
+            except ValueError:
+                self.unsync(should_unsync=self._is_synced)  # else a refusal would leave the metric unusable
+                raise
+
+    def _samples(self) -> list[Sample]:
+        """Return the rows so far, member by member. A result from one class says nothing."""
+        if self.streaming:
+            samples: list[Sample] = [BinnedScores(getattr(self, self._counts_name))]
+        else:
+            samples = member_samples(*self._kept_rows(), self.protected_class)
+        if not self._in_forward:
+            try:
+                require_both_classes(samples[0], self.protected_class)
+            except TooFewRowsError as error:
+                warn(f"{error} The lower bound is 0 until then. {UNLESS_A_TRIAL}", PowerWarning)
+        return samples
+
+    def _rows(self, preds: Any, target: Any) -> tuple[Tensor, Tensor]:
+        scores, labels = as_labelled_scores(preds, target, self.members, self.ignore_index)
+        if self.streaming:
+            _require_one_member(scores.shape[1])
+        return scores, labels
+
+    def _kept_rows(self) -> tuple[Tensor, Tensor]:
+        scores, labels = (self._parts(names) for names in zip(*PRECISIONS.values(), strict=True))
+        if not labels:
+            return torch.empty(0, self.members or 1), torch.empty(0, dtype=torch.int8)
+        if self.narrowest != self.widest:
+            raise ValueError(
+                f"Every batch must hold the scores of the same members; got {int(self.narrowest)} in one and "
+                f"{int(self.widest)} in another. Use one metric for each model."
+            )
+        return torch.cat(scores).view(-1, int(self.widest)), torch.cat(labels)
+
+    def _parts(self, names: Sequence[str]) -> list[Tensor]:
+        states = [getattr(self, name) for name in names]
+        return [part for state in states for part in ([state] if isinstance(state, Tensor) else state) if len(part)]
+
+    @property
+    def _counts_name(self) -> str:
+        # The bins depend on the protected class, and a MetricCollection may share states that have one name.
+        return f"counts_protecting_{self.protected_class}"
+
+    def _copy_state_dict(self) -> dict[str, Any]:
+        # Kept batches never change. Cloning them all, in every `forward`, would make an epoch take quadratic time.
+        return {name: list(state) if isinstance(state, list) else state for name, state in self.metric_state.items()}
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], exclude_state: Sequence[str] = "") -> nn.Module:
+        # Follow moves between devices, and ignore casts.
+        device = fn(torch.empty(0, dtype=torch.uint8, device=self.device)).device
+        return super()._apply(lambda state: state.to(device), exclude_state)
+
+
+def _require_one_member(members: int) -> None:
+    if members > 1:
+        raise ValueError(
+            f"streaming=True counts the scores of one member; got {members}. "
+            "Use one metric for each, and NPROCBand.average on their bands."
+        )
 
 
 class NPROC(ScoreAccumulator):

@@ -3,8 +3,7 @@ import pytest
 import torch
 
 from np_torch import NPROC, np_roc
-from np_torch.metrics.bins import BinnedScores, count_rows, empty_counts
-from np_torch.metrics.rows import BAD_LABEL
+from np_torch.metrics.samples import BAD_LABEL, BinnedScores, count_rows, empty_counts
 from np_torch.statistics.ranks import upper_bound
 from tests.metrics.samples import ALPHAS, awkward_rows, gaussian_rows
 
