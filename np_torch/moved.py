@@ -25,6 +25,8 @@ MOVED = {
     "modules.tabular": "models.tabular",
     "modules.tabular_inputs": "models.tabular",
     "modules.triage": "heads.triage",
+    "monitoring.report": "monitoring.monitor",
+    "monitoring.watch": "statistics.betting",
     "scoring.collect": "inference.collect",
     "scoring.ensemble": "inference.ensemble",
     "scoring.function": "scoring.pipeline",
@@ -55,6 +57,7 @@ MOVED = {
 # The classes of those modules that have another name now.
 RENAMED = {
     "modules.origin.Origin": "Provenance",
+    "monitoring.watch.Streak": "Cusum",
     "scoring.identity.watch.Watch": "WeightTracker",
     "training.callback.processes.team.Team": "Collectives",
     "training.seal.Seal": "Unused",

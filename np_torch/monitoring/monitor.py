@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,18 +12,19 @@ from numpy.typing import NDArray
 from np_torch.errors import CheckpointError, doubt, warn
 from np_torch.heads.base import Head
 from np_torch.monitoring.labels import UNEVEN, arrived_labels, check_label_rates, labelled_unevenly
-from np_torch.monitoring.report import describe_monitor
-from np_torch.monitoring.watch import Alarm, Moment, Watch
-from np_torch.statistics.audit import ON_ONE_SIDE, all_on_one_side, is_wrong
-from np_torch.statistics.betting import Game, refuted, shared_evidence
-from np_torch.statistics.bounds import Subgroups
+from np_torch.statistics.audit import ON_ONE_SIDE, ONE_ROW_A_GROUP, all_on_one_side, is_wrong
+from np_torch.statistics.betting import MOST_EVIDENCE, Alarm, Game, Moment, Watch, refuted, shared_evidence
+from np_torch.statistics.bounds import Bound, Subgroups
 from np_torch.statistics.certificate import AnyCertificate, TriageCertificate
 from np_torch.statistics.checks import UNKNOWN, check_count, check_probability, to_numpy
+from np_torch.statistics.ranks import percent
 from np_torch.statistics.triage import REVIEW
 
 FORMAT = 1
 # A fixed list, so that a release which adds a field to certificates still knows a stored monitor's.
 NAMING_FIELDS = ("alpha", "delta", "protected_class", "subgroup", "n", "rank", "thresholds", "margin", "weights")
+
+SILENCE = "No alarm. That is no proof that the guarantee holds: a small excess, or few labels, can go unseen for long."
 
 
 @dataclass(frozen=True)
@@ -248,3 +249,46 @@ def _check_stored(data: Any, certificate_name: str) -> None:
             "The monitor's state belongs to another certificate: other weights, thresholds, alpha or delta. "
             "Give the head that it was kept for, or start a new state for this one."
         )
+
+
+def name_bound(bound: Bound, names: Sequence[str] | None = None) -> str:
+    """`names` are the user's, for the classes."""
+    if names is None:
+        return str(bound)
+    return repr(names[bound.protected_class]) + ("" if bound.subgroup is None else f" in {bound.subgroup!r}")
+
+
+def describe_monitor(monitor: NPMonitor, names: Sequence[str] | None = None) -> str:
+    lines = [f"Monitor after {monitor.updates:,} update{'s' * (monitor.updates != 1)}"]
+    lines += [f"{name_bound(watch.bound, names)}: {_describe_rows(watch, monitor)}" for watch in monitor.watches]
+    if monitor.skipped:
+        lines.append(f"Labels skipped, since they had not arrived: {monitor.skipped:,}")
+    if monitor.unseen:
+        lines.append(f"Rows skipped, since calibration never met their subgroup: {monitor.unseen:,}")
+    risk, evidence = 1 - monitor.confidence, "over " * (monitor.evidence == MOST_EVIDENCE) + f"{monitor.evidence:.3g}"
+    lines.append(
+        f"Evidence against the guarantee: {evidence}. An alarm needs {1 / risk:.6g}, which chance "
+        f"ever reaches with probability at most {100 * risk:.6g}%."
+    )
+    verdicts = [
+        f"ALARM: the rows CONTRADICT the bound for {name_bound(alarm.bound, names)}, from about {alarm.since}. "
+        f"The alarm came at {alarm.raised}."
+        for alarm in monitor.alarms
+    ]
+    if verdicts:
+        verdicts.append("It lasts. Find the cause, calibrate on fresh rows, and start a new monitor.")
+    return "\n".join(["\n  ".join(lines), *(verdicts or [SILENCE]), *[ONE_ROW_A_GROUP] * monitor.grouped])
+
+
+def _describe_rows(watch: Watch, monitor: NPMonitor) -> str:
+    bound = f"the bound is {percent(watch.bound.alpha)}"
+    if watch.rate is None:
+        return f"no labelled rows yet; {bound}"
+    counts, shares = f"{watch.errors:,} of {watch.rows:,} wrong", f"{watch.rate:.2%}"
+    is_review = np.arange(len(watch.counts)) == monitor.head.classes
+    if is_review.any():
+        counts += f" and {watch.counts[REVIEW]:,} for review"
+        shares += f" and {watch.game.share(watch.counts, is_review):.2%}"
+    if monitor.label_rates:
+        return f"{counts}, which by the label rates is {shares} of all rows; {bound}"
+    return f"{counts}, {shares}; {bound}"

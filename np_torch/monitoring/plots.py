@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from np_torch.monitoring.monitor import NPMonitor, Reading
-from np_torch.monitoring.report import name_bound
+from np_torch.monitoring.monitor import NPMonitor, Reading, name_bound
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
