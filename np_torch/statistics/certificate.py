@@ -1,13 +1,15 @@
-"""What was promised, and on what evidence."""
+"""The certificates: what a calibration promises and on what evidence, as data and in words."""
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import Any, ClassVar, TypeVar
 
 from np_torch.statistics.bounds import Value
 from np_torch.statistics.ranks import percent, round_up
 from np_torch.statistics.triage import zone
+
+Several = TypeVar("Several", bound="_OfSeveralBounds")
 
 
 @dataclass(frozen=True)
@@ -97,7 +99,7 @@ class Certificate:
 
     @property
     def cutoffs(self) -> tuple[float, ...]:
-        """What a binary head compares each member's scores with: its threshold, moved by the margin."""
+        """The values that a binary head compares each member's scores with: its threshold, moved by the margin."""
         return tuple(value - self.margin if self.protected_class else value + self.margin for value in self.thresholds)
 
     @property
@@ -105,21 +107,32 @@ class Certificate:
         return len(self.thresholds)
 
     def to_dict(self) -> dict[str, Any]:
-        """Return plain JSON, in which an infinite threshold is the string "inf" or "-inf"."""
-        values = _for_json(self.thresholds)
-        lists = {
+        """Convert the certificate to plain JSON.
+
+        Returns:
+            A dict of the fields, in which an infinite threshold is the string "inf" or "-inf".
+        """
+        thresholds = _for_json(self.thresholds)
+        return {
+            **asdict(self),
+            "threshold": thresholds if self.members > 1 else thresholds[0],
             "warnings": list(self.warnings),
             "subgroups": [each.to_dict() for each in self.subgroups],
             "unchecked": list(self.unchecked),
         }
-        return {**asdict(self), "threshold": values if self.members > 1 else values[0], **lists}
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Certificate":
-        """Rebuild a certificate.
+        """Rebuild a certificate from its dict.
 
         Args:
             data: What `to_dict` returned.
+
+        Returns:
+            A certificate equal to the stored one.
+
+        Raises:
+            KeyError, TypeError: If `data` lacks a field, or has an unknown one.
         """
         value = data["threshold"]
         threshold = tuple(map(float, value)) if isinstance(value, list) else float(value)
@@ -129,7 +142,10 @@ class Certificate:
 
     @classmethod
     def of_subgroups(cls, own: Sequence["Certificate"]) -> "Certificate":
-        """The most cautious threshold fails only if that of the hardest subgroup does, so it needs no correction."""
+        """Combine the subgroups' `own` certificates into one that uses the most cautious threshold for all rows.
+
+        That threshold fails only if the hardest subgroup's own does, so δ needs no correction.
+        """
         sign = -1 if own[0].protected_class else 1
         cautious = max(own, key=lambda each: sign * each.thresholds[0])
         margin = max(cautious.margin, *(sign * (each.cutoffs[0] - cautious.thresholds[0]) for each in own))
@@ -137,21 +153,21 @@ class Certificate:
         return replace(cautious, subgroup=None, subgroups=tuple(own), margin=margin, violation_rate=rate)
 
     def replace(self, **fields: Any) -> "Certificate":
-        """Change fields that all bounds share."""
+        """Return a copy with these `fields` changed, in the subgroups' certificates too."""
         return replace(self, subgroups=tuple(each.replace(**fields) for each in self.subgroups), **fields)
 
     def __str__(self) -> str:
         protected, other = self.protected_class, 1 - self.protected_class
-        promise = f"{promise_of(self)} are labelled {other}{', in every subgroup at once' * bool(self.subgroups)}."
+        scope = ", in every subgroup at once" if self.subgroups else ""
         rule = f"label {other} when score {'<' if protected else '>'} "
         if self.members == 1:
             rule += f"{self.cutoffs[0]!r}"
         else:
             rule += f"its threshold for at least half of the {self.members} members"
-        lines = {"Promise": promise, "Rule": rule, "Evidence": evidence_of(self)}
+        lines = {"Promise": f"{_promise(self)} are labelled {other}{scope}.", "Rule": rule, "Evidence": _evidence(self)}
         if self.subgroups:
-            lines["Evidence"] = "each subgroup's own threshold, of which the rule takes the most cautious"
-            lines["Evidence"] += "".join(f"\n  {line}" for line in table_of_bounds(self.subgroups))
+            caption = "each subgroup's own threshold, of which the rule takes the most cautious"
+            lines["Evidence"] = "\n  ".join([caption, *table_of_bounds(self.subgroups)])
             lines["Own rule"] = "with each row's own threshold, each subgroup's bound holds with its own δ"
         if self.type2_bound is not None:
             lines["Type II"] = (
@@ -160,15 +176,18 @@ class Certificate:
             )
         if not self.proved:
             lines["Not proved"] = self.why_unproved
-        return render(lines | conditions_of(self))
+        return _render(lines, self)
 
 
 class _OfSeveralBounds:
-    """Each of its `bounds` holds with its own δ."""
+    """The base of the certificates that consist of one `Certificate` for each bound, each with its own δ."""
+
+    _bounds_field: ClassVar[str]
+    """The name of the subclass's field that holds those certificates. It is also their key in `to_dict`."""
 
     @property
     def bounds(self) -> tuple[Certificate, ...]:
-        raise NotImplementedError
+        return tuple(getattr(self, self._bounds_field))
 
     @property
     def proved(self) -> bool:
@@ -189,6 +208,45 @@ class _OfSeveralBounds:
     @property
     def unchecked(self) -> tuple[str, ...]:
         return self.bounds[0].unchecked
+
+    def replace(self: Several, **fields: Any) -> Several:
+        """Return a copy in which every bound has these `fields` changed."""
+        bounds = tuple(bound.replace(**fields) for bound in self.bounds)
+        return type(self)(**{**vars(self), self._bounds_field: bounds})
+
+    def to_dict(self) -> dict[str, Any]:
+        """Convert the certificate to plain JSON.
+
+        Returns:
+            A dict of the fields and `proved`. For triage it also has the `cutoffs`.
+        """
+        bounds = [bound.to_dict() for bound in self.bounds]
+        return {self._bounds_field: bounds, **self._own_entries(), "proved": self.proved}
+
+    @classmethod
+    def from_dict(cls: type[Several], data: Mapping[str, Any]) -> Several:
+        """Rebuild a certificate from its dict.
+
+        Args:
+            data: What `to_dict` returned.
+
+        Returns:
+            A certificate equal to the stored one.
+
+        Raises:
+            KeyError, TypeError: If `data` lacks a field, or a bound has an unknown one.
+        """
+        bounds = tuple(map(Certificate.from_dict, data[cls._bounds_field]))
+        return cls(**{cls._bounds_field: bounds}, **cls._own_fields(data))
+
+    def _own_entries(self) -> dict[str, Any]:
+        """Return what `to_dict` stores besides the bounds."""
+        return {}
+
+    @classmethod
+    def _own_fields(cls, data: Mapping[str, Any]) -> dict[str, Any]:
+        """Return what `from_dict` reads besides the bounds."""
+        return {}
 
 
 @dataclass(frozen=True)
@@ -211,51 +269,33 @@ class MulticlassCertificate(_OfSeveralBounds):
         [(2, 0.05), (1, 0.1)]
     """
 
+    _bounds_field = "classes"
+
     classes: tuple[Certificate, ...]
     priority: tuple[int, ...]
     error: str
     others: tuple[int, ...] = ()
 
     @property
-    def bounds(self) -> tuple[Certificate, ...]:
-        return self.classes
-
-    @property
     def order(self) -> tuple[int, ...]:
         return self.priority + self.others
 
-    def replace(self, **fields: Any) -> "MulticlassCertificate":
-        return replace(self, classes=tuple(bound.replace(**fields) for bound in self.classes))
-
-    def to_dict(self) -> dict[str, Any]:
-        """Return plain JSON."""
-        order = {"priority": list(self.priority), "others": list(self.others)}
-        return {
-            "classes": [each.to_dict() for each in self.classes],
-            **order,
-            "error": self.error,
-            "proved": self.proved,
-        }
+    def _own_entries(self) -> dict[str, Any]:
+        return {"priority": list(self.priority), "others": list(self.others), "error": self.error}
 
     @classmethod
-    def from_dict(cls, data: Mapping[str, Any]) -> "MulticlassCertificate":
-        """Rebuild a certificate.
-
-        Args:
-            data: What `to_dict` returned.
-        """
-        classes = tuple(map(Certificate.from_dict, data["classes"]))
-        return cls(classes, tuple(data["priority"]), data["error"], tuple(data.get("others", ())))
+    def _own_fields(cls, data: Mapping[str, Any]) -> dict[str, Any]:
+        return {"priority": tuple(data["priority"]), "error": data["error"], "others": tuple(data.get("others", ()))}
 
     def __str__(self) -> str:
-        rest = [f"the highest logit of the other {len(self.others)} classes"] * bool(self.others)
+        rest = [f"the highest logit of the other {len(self.others)} classes"] if self.others else []
         lines = {"Priority": ", then ".join([*map(str, self.priority), *rest])}
         for place, bound in enumerate(self.classes):
             is_any = self.error == "any" or (self.others and not place)
             wrong = "get any other label" if is_any else "go to a class of lower priority"
-            lines[f"Class {bound.protected_class}"] = f"{promise_of(bound)} {wrong}."
-            lines[f"Evidence {bound.protected_class}"] = evidence_of(bound)
-        return render(lines | conditions_of(self.classes[0]))
+            lines[f"Class {bound.protected_class}"] = f"{_promise(bound)} {wrong}."
+            lines[f"Evidence {bound.protected_class}"] = _evidence(bound)
+        return _render(lines, self.bounds[0])
 
 
 @dataclass(frozen=True)
@@ -275,41 +315,24 @@ class MultilabelCertificate(_OfSeveralBounds):
         [(0, 0.05, 99), (1, 0.1, 96)]
     """
 
-    labels: tuple[Certificate, ...]
+    _bounds_field = "labels"
 
-    @property
-    def bounds(self) -> tuple[Certificate, ...]:
-        return self.labels
+    labels: tuple[Certificate, ...]
 
     @property
     def order(self) -> tuple[int, ...]:
         return self.labels[0].order
 
-    def replace(self, **fields: Any) -> "MultilabelCertificate":
-        return MultilabelCertificate(tuple(bound.replace(**fields) for bound in self.labels))
-
-    def to_dict(self) -> dict[str, Any]:
-        """Return plain JSON."""
-        return {"labels": [bound.to_dict() for bound in self.labels], "proved": self.proved}
-
-    @classmethod
-    def from_dict(cls, data: Mapping[str, Any]) -> "MultilabelCertificate":
-        """Rebuild a certificate.
-
-        Args:
-            data: What `to_dict` returned.
-        """
-        return cls(tuple(map(Certificate.from_dict, data["labels"])))
-
     def __str__(self) -> str:
-        first, (protected, other) = self.labels[0], self.order
-        promise = f"for each label, with probability at least {percent(1 - first.delta)}, at most α of the rows"
+        protected, other = self.order
+        confidence = percent(1 - self.labels[0].delta)
+        promise = f"for each label, with probability at least {confidence}, at most α of the rows"
         lines = {
             "Promise": f"{promise} where it is {protected} are given {other}.",
             "Rule": f"give a label {other} when its score {'<' if protected else '>'} its cutoff",
-            "Evidence": "each label's own rows" + "".join(f"\n  {line}" for line in table_of_bounds(self.labels)),
+            "Evidence": "\n  ".join(["each label's own rows", *table_of_bounds(self.labels)]),
         }
-        return render(lines | conditions_of(first))
+        return _render(lines, self.bounds[0])
 
 
 @dataclass(frozen=True)
@@ -328,11 +351,9 @@ class TriageCertificate(_OfSeveralBounds):
         (81.0, 98.0)
     """
 
-    classes: tuple[Certificate, ...]
+    _bounds_field = "classes"
 
-    @property
-    def bounds(self) -> tuple[Certificate, ...]:
-        return self.classes
+    classes: tuple[Certificate, ...]
 
     @property
     def order(self) -> tuple[int, ...]:
@@ -340,40 +361,26 @@ class TriageCertificate(_OfSeveralBounds):
 
     @property
     def thresholds(self) -> tuple[float, ...]:
-        """The lower and the upper."""
+        """The lower and the upper end of the zone for review."""
         return zone(self.classes[1].thresholds[0], self.classes[0].thresholds[0])
 
     @property
     def cutoffs(self) -> tuple[float, ...]:
-        """What the head compares scores with: the thresholds, moved apart by the margins."""
+        """The two thresholds, moved apart by the margins. A score is 0 below the first, and 1 above the second."""
         lower, upper = self.thresholds
         return lower - self.classes[1].margin, upper + self.classes[0].margin
 
-    def replace(self, **fields: Any) -> "TriageCertificate":
-        return TriageCertificate(tuple(bound.replace(**fields) for bound in self.classes))
-
-    def to_dict(self) -> dict[str, Any]:
-        """Return plain JSON. A score is 0 below the first of `cutoffs`, and 1 above the second."""
-        classes = [bound.to_dict() for bound in self.classes]
-        return {"classes": classes, "cutoffs": _for_json(self.cutoffs), "proved": self.proved}
-
-    @classmethod
-    def from_dict(cls, data: Mapping[str, Any]) -> "TriageCertificate":
-        """Rebuild a certificate.
-
-        Args:
-            data: What `to_dict` returned.
-        """
-        return cls(tuple(map(Certificate.from_dict, data["classes"])))
+    def _own_entries(self) -> dict[str, Any]:
+        return {"cutoffs": _for_json(self.cutoffs)}
 
     def __str__(self) -> str:
         lower, upper = self.cutoffs
         lines = {"Rule": f"label 0 when score < {lower!r}, 1 when score > {upper!r}, and else -1, for review"}
         for label, bound in enumerate(self.classes):
-            lines[f"Class {label}"] = f"{promise_of(bound)} are labelled {1 - label}."
-            lines[f"Evidence {label}"] = evidence_of(bound)
+            lines[f"Class {label}"] = f"{_promise(bound)} are labelled {1 - label}."
+            lines[f"Evidence {label}"] = _evidence(bound)
         lines["Review"] = "how many rows go there is not bounded"
-        return render(lines | conditions_of(self.classes[0]))
+        return _render(lines, self.bounds[0])
 
 
 AnyCertificate = Certificate | MulticlassCertificate | MultilabelCertificate | TriageCertificate
@@ -384,7 +391,7 @@ def _for_json(values: Sequence[float]) -> list[float | str]:
 
 
 def table_of_bounds(bounds: Sequence[Certificate]) -> list[str]:
-    """Return aligned lines, one for each label or subgroup."""
+    """Return the lines of an aligned table, with a row for each label or subgroup."""
     rows = [
         ["label" if bounds[0].subgroup is None else "subgroup", "α", "held out", "rank", "cutoff", "violation rate"]
     ]
@@ -395,14 +402,14 @@ def table_of_bounds(bounds: Sequence[Certificate]) -> list[str]:
     return ["  " + "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in rows]
 
 
-def promise_of(certificate: Certificate) -> str:
+def _promise(certificate: Certificate) -> str:
     return (
         f"with probability at least {percent(1 - certificate.delta)}, "
         f"at most {percent(certificate.alpha)} of class {certificate.protected_class} rows"
     )
 
 
-def evidence_of(certificate: Certificate) -> str:
+def _evidence(certificate: Certificate) -> str:
     rows = "out-of-fold scores; nominal" if certificate.cross_fitted else "held-out rows;"
     return (
         f"{'randomised rank' if certificate.randomized else 'rank'} {certificate.rank} of {certificate.n} "
@@ -410,11 +417,13 @@ def evidence_of(certificate: Certificate) -> str:
     )
 
 
-def conditions_of(certificate: Certificate) -> dict[str, str]:
+def _conditions(certificate: Certificate) -> dict[str, str]:
+    """Return the closing lines: where the promise applies, the warnings, and the checks that could not run."""
     unnamed = "this scorer" if certificate.scoring else "these weights"
     weights = f"weights {certificate.weights}" if certificate.weights else unnamed
     rows = f"new rows drawn like the held-out ones, scored by {weights} in {certificate.precision}"
-    lines = {"Meant for" if certificate.warnings or certificate.cross_fitted else "Holds for": rows}
+    heading = "Meant for" if certificate.warnings or certificate.cross_fitted else "Holds for"
+    lines = {heading: rows}
     if certificate.scoring:
         lines["Scored by"] = f"{certificate.scoring}, on {certificate.device}"
     if certificate.grouped:
@@ -423,6 +432,8 @@ def conditions_of(certificate: Certificate) -> dict[str, str]:
     return lines | {f"Not checked {number}": text for number, text in enumerate(certificate.unchecked, 1)}
 
 
-def render(lines: Mapping[str, str]) -> str:
+def _render(lines: dict[str, str], certificate: Certificate) -> str:
+    """Return the printed certificate: its own `lines` and then the conditions, aligned under a title."""
+    lines = lines | _conditions(certificate)
     width = max(map(len, lines)) + 2
     return "\n".join(["Neyman-Pearson certificate", *(f"  {key + ':':<{width}}{text}" for key, text in lines.items())])
