@@ -1,4 +1,4 @@
-"""Observed errors on fresh labelled rows, set against a certificate."""
+"""Count the errors on fresh labelled rows, and test them against a certificate."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, replace
@@ -14,8 +14,8 @@ from np_torch.statistics.checks import LabelSpace, check_probability, to_numpy
 from np_torch.statistics.ranks import binomial_cdf, exact_interval, percent
 from np_torch.statistics.triage import REVIEW
 
-# Rows in all, and errors among them. Chance often gives one error of a protected class, or a few of the other.
-FEWEST_TO_SHOW_A_CHOICE, FEWEST_BOUNDED_ERRORS, FEWEST_OTHER_ERRORS = 20, 2, 5
+# How many rows and errors `all_on_one_side` needs. Chance often gives one protected error, or a few of the others.
+FEWEST_ROWS, FEWEST_BOUNDED_ERRORS, FEWEST_OTHER_ERRORS = 20, 2, 5
 ON_ONE_SIDE = (
     "The head flags all of these rows or none, although their true labels differ. If they were chosen by its "
     "decision, as when only flagged rows are reviewed, their errors say nothing of the bound. Audit a random "
@@ -29,7 +29,7 @@ ONE_ROW_A_GROUP = (
 
 @dataclass(frozen=True)
 class ErrorRate:
-    """How often the rows of one class met the error that matters for it. An `Audit` holds several.
+    """The observed error rate of one class. An `Audit` holds several.
 
     Attributes:
         label: The class.
@@ -95,13 +95,21 @@ class Audit:
 
     @property
     def type1(self) -> ErrorRate:
-        """The error of the first protected class. With several labels, read `rates` instead."""
+        """The error rate of the first protected class.
+
+        Raises:
+            ValueError: If there are several labels. Read `rates` instead.
+        """
         self._require_one_label()
         return self.rates[0]
 
     @property
     def type2(self) -> ErrorRate:
-        """The error of the classes without a bound, taken together. For triage, that of class 1."""
+        """The error rate of the classes without a bound, taken together. For triage, that of class 1.
+
+        Raises:
+            ValueError: If there are several labels. Read `rates` instead.
+        """
         self._require_one_label()
         rest = [rate for rate in self.rates if rate.alpha is None]
         if not rest:
@@ -111,7 +119,7 @@ class Audit:
 
     @property
     def review_rate(self) -> float | None:
-        """For triage, the share of all rows that went to review."""
+        """For triage, the share of all rows that went to review. Otherwise None."""
         if self.rates[0].reviewed is None:
             return None
         return sum(rate.reviewed or 0 for rate in self.rates) / sum(rate.rows for rate in self.rates)
@@ -123,16 +131,27 @@ class Audit:
         return min(p_values) <= (1 - self.confidence) / len(p_values)
 
     def to_dict(self) -> dict[str, Any]:
-        """Return plain JSON."""
-        tables = {"rates": self.rates, "subgroups": self.subgroups}
-        rates = {
-            key: [{**asdict(rate), "interval": list(rate.interval)} for rate in own] for key, own in tables.items()
+        """Convert the audit to plain JSON.
+
+        Returns:
+            A dict of the fields, with `review_rate` and `contradicts`.
+        """
+
+        def as_dicts(rates: tuple[ErrorRate, ...]) -> list[dict[str, Any]]:
+            return [{**asdict(rate), "interval": list(rate.interval)} for rate in rates]
+
+        return {
+            "rates": as_dicts(self.rates),
+            "subgroups": as_dicts(self.subgroups),
+            "unseen": list(self.unseen),
+            "review_rate": self.review_rate,
+            "confidence": self.confidence,
+            "contradicts": self.contradicts,
+            "grouped": self.grouped,
         }
-        verdict = {"confidence": self.confidence, "contradicts": self.contradicts, "grouped": self.grouped}
-        return {**rates, "unseen": list(self.unseen), "review_rate": self.review_rate, **verdict}
 
     def describe_rates(self, name: Callable[[int], str], bound: str) -> list[str]:
-        """Return a line for each rate. `name` words a class, and `bound` has a {} for α."""
+        """Return a line of text for each rate. `name` gives a class's name, and `bound` is a template for its α."""
         rates = self.rates + self.subgroups
         titles = [
             name(rate.label)
@@ -156,7 +175,8 @@ class Audit:
         lines = self.describe_rates("Class {}".format, "certified at most {}")
         verdict = f"These rows {'CONTRADICT' if self.contradicts else 'do not contradict'} the certificate."
         table = "\n  ".join([f"Observed errors, with exact {100 * self.confidence:g}% intervals", *lines])
-        return "\n".join([table, verdict, *[ONE_ROW_A_GROUP] * self.grouped])
+        caveats = [ONE_ROW_A_GROUP] if self.grouped else []
+        return "\n".join([table, verdict, *caveats])
 
     def _require_one_label(self) -> None:
         if self.rates[0].column is not None:
@@ -171,7 +191,8 @@ def audit_decisions(
     several = isinstance(certificate, MultilabelCertificate)
     space = LabelSpace(len(order), several, len(certificate.bounds))
     has_review = isinstance(certificate, TriageCertificate)
-    decided, true = to_numpy(decisions) if has_review else space.check(decisions), space.check(labels)
+    decided = to_numpy(decisions) if has_review else space.check(decisions)
+    true = space.check(labels)
     if len(decided) != len(true):
         raise ValueError(f"An audit needs one label for each row; got {len(decided)} rows and {len(true)} labels.")
     protected = list(dict.fromkeys(bound.protected_class for bound in certificate.bounds))
@@ -204,7 +225,7 @@ def audit_decisions(
 
 
 def is_wrong(certificate: AnyCertificate, label: int, decisions: NDArray[Any]) -> NDArray[np.bool_]:
-    """Return which `decisions` are, for a row of class `label`, the error that matters. Review is none."""
+    """Return which `decisions` count as errors for a row of class `label`. Review never does."""
     is_bounded = any(bound.protected_class == label for bound in certificate.bounds)
     if is_bounded and getattr(certificate, "error", None) == "lower_priority":
         return np.isin(decisions, certificate.order[certificate.order.index(label) + 1 :])
@@ -212,25 +233,31 @@ def is_wrong(certificate: AnyCertificate, label: int, decisions: NDArray[Any]) -
 
 
 def all_on_one_side(certificate: AnyCertificate, decisions: Any, labels: Any) -> bool:
-    """Whether many rows of both kinds are all flagged, or all passed: the mark of rows chosen by the decision."""
+    """Return whether many rows of both classes all got one decision, which suggests that they were chosen by it."""
     decided, true = to_numpy(decisions), to_numpy(labels)
-    if len(decided) < FEWEST_TO_SHOW_A_CHOICE:
+    if len(decided) < FEWEST_ROWS:
         return False
     if isinstance(certificate, TriageCertificate):
-        return bool(np.ptp(decided) == 0 and np.ptp(true * 1) and (decided != true).sum() >= FEWEST_BOUNDED_ERRORS)
+        is_one_sided = (decided == decided[0]).all() and (true != true[0]).any()
+        return bool(is_one_sided and (decided != true).sum() >= FEWEST_BOUNDED_ERRORS)
+
+    # Each of these has a column for each label.
     protected = [bound.protected_class for bound in certificate.bounds]
     known = (true >= 0).reshape(len(true), -1)  # of several labels, some may be unknown
-    kept, owed = (np.isin(each, protected).reshape(known.shape) for each in (decided, true))
-    own, others = owed.sum(axis=0), (known & ~owed).sum(axis=0)
-    all_kept = kept.all(axis=0) & (own > 0) & (others >= FEWEST_OTHER_ERRORS)
-    none_kept = ~kept.any(axis=0) & (others > 0) & (own >= FEWEST_BOUNDED_ERRORS)
-    return bool((all_kept | none_kept).any()) or (decided.ndim == 2 and _lacks_blank_rows(decided == 1, true == 1))
+    passed = np.isin(decided, protected).reshape(known.shape)
+    is_protected = np.isin(true, protected).reshape(known.shape)
+    n_protected, n_other = is_protected.sum(axis=0), (known & ~is_protected).sum(axis=0)
+    all_passed = passed.all(axis=0) & (n_protected > 0) & (n_other >= FEWEST_OTHER_ERRORS)
+    all_flagged = ~passed.any(axis=0) & (n_other > 0) & (n_protected >= FEWEST_BOUNDED_ERRORS)
+    if (all_passed | all_flagged).any():
+        return True
+    return decided.ndim == 2 and _lacks_blank_rows(decided == 1, true == 1)
 
 
 def _lacks_blank_rows(given: NDArray[np.bool_], true: NDArray[np.bool_]) -> bool:
-    """Whether every row was given a label, though the labels' own shares would leave many without one."""
+    """Return whether every row was given some label, although independent labels would leave many with none."""
     expected = min(len(given) * np.prod(1 - given.mean(axis=0)), (~true.any(axis=1)).sum())
-    return bool(given.any(axis=1).all() and expected >= FEWEST_TO_SHOW_A_CHOICE)
+    return bool(given.any(axis=1).all() and expected >= FEWEST_ROWS)
 
 
 def _error_rate(label: int, errors: int, rows: int, alpha: float | None, confidence: float) -> ErrorRate:

@@ -1,4 +1,4 @@
-"""The NP-ROC band, and the questions it answers."""
+"""The NP-ROC band as a result to read, compare, average and store. `band_bounds` computes it."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -65,58 +65,87 @@ class NPROCBand:
         return self.threshold.size // len(self.alpha)
 
     def at(self, alpha: float) -> BandPoint:
-        """Return the named tuple `(lower, upper, threshold)` at one α. For several splits, `threshold` is a tuple.
+        """Read the band at one α.
 
         Args:
             alpha: The bound on the type I error. Between the points of the band's grid, the result errs on the safe
                 side.
+
+        Returns:
+            The named tuple `(lower, upper, threshold)`. For several splits, `threshold` is a tuple.
+
+        Raises:
+            TypeError, ValueError: If `alpha` is no number between 0 and 1.
         """
         lower, upper, threshold = self.resample([check_probability("alpha", alpha)])
         values = threshold[0].tolist()
         return BandPoint(float(lower[0]), float(upper[0]), values[0] if len(values) == 1 else tuple(values))
 
     def resample(self, alphas: ArrayLike) -> tuple[Floats, Floats, Floats]:
-        """Return `lower`, `upper` and `(A, M)` thresholds at any `alphas`, by the paper's step interpolation.
+        """Read the band at any `alphas`, by the step interpolation of Tong, Feng and Li (2018).
 
         The lower bound and the threshold come from the nearest α below, the upper bound from the nearest above.
 
         Args:
             alphas: The `(A,)` levels at which to read the band.
+
+        Returns:
+            The `(A,)` lower bounds, the `(A,)` upper bounds, and the `(A, M)` thresholds.
         """
         grid, order = np.unique(self.alpha, return_index=True)
         below = np.searchsorted(grid, np.asarray(alphas), side="right")
         above = np.searchsorted(grid, np.asarray(alphas), side="left")
         unreachable = np.full((1, self.members), -np.inf if self.protected_class else np.inf)
         thresholds = np.concatenate([unreachable, self.threshold[order].reshape(len(grid), -1)])
-        return np.append(0.0, self.lower[order])[below], np.append(self.upper[order], 1.0)[above], thresholds[below]
+        lower, upper = np.append(0.0, self.lower[order]), np.append(self.upper[order], 1.0)
+        return lower[below], upper[above], thresholds[below]
 
     def steps(self) -> tuple[Floats, Floats, Floats]:
-        """Return the edges of the steps, from 0 to 1, and the lower and upper bound between each edge and the next."""
+        """Return the band as two step functions of α, for drawing or integrating.
+
+        Returns:
+            The edges of the steps, from 0 to 1; the lower bound between each edge and the next; and the upper bound.
+        """
         edges = np.concatenate([[0.0], np.unique(self.alpha), [1.0]])
         return edges, self.resample(edges[:-1])[0], self.resample(edges[1:])[1]
 
     def areas(self) -> tuple[float, float]:
-        """Return the areas under the lower and the upper curve, for α from 0 to 1."""
+        """Integrate the band's two curves, for α from 0 to 1.
+
+        Returns:
+            The area under the lower curve, and that under the upper.
+        """
         edges, lower, upper = self.steps()
         return float(np.diff(edges) @ lower), float(np.diff(edges) @ upper)
 
     def least_alpha(self, type2: float) -> float | None:
-        """Return the least α of the grid whose type II error is at most `type2`, or None where there is none.
+        """Find the least α that keeps the type II error at or below `type2`.
 
         Args:
             type2: The most that the other class's error may be. It is compared with 1 − `lower`.
+
+        Returns:
+            An α of the band's grid, or None if none is enough.
+
+        Raises:
+            TypeError, ValueError: If `type2` is no number between 0 and 1.
         """
         enough = self.alpha[1 - self.lower <= check_probability("type2", type2)]
         return float(enough.min()) if len(enough) else None
 
     def dominates(self, other: "NPROCBand", *more: "NPROCBand") -> list[tuple[float, float]]:
-        """Return the α ranges where this band lies wholly above all the others.
-
-        A range is the first and last of a run of α values, taken from the grids of all the bands.
+        """Find the ranges of α where this band lies wholly above all the others.
 
         Args:
             other: The band to compare with.
             *more: Any further bands.
+
+        Returns:
+            The first and last α of each range, taken from the grids of all the bands.
+
+        Raises:
+            TypeError: If one of them is no `NPROCBand`.
+            ValueError: If the bands differ in `delta` or `protected_class`.
         """
         grid = _common_grid([self, other, *more])
         above = self.resample(grid)[0] > np.max([band.resample(grid)[1] for band in (other, *more)], axis=0)
@@ -125,10 +154,17 @@ class NPROCBand:
 
     @classmethod
     def average(cls, bands: Iterable["NPROCBand"]) -> "NPROCBand":
-        """Return the mean of several splits' bands at each α.
+        """Average several splits' bands at each α, as Tong, Feng and Li (2018) do for M splits.
 
         Args:
             bands: The bands. One that is itself an average counts once for each of its splits.
+
+        Returns:
+            A band on the union of their grids, with a column of thresholds for each split.
+
+        Raises:
+            TypeError: If one of them is no `NPROCBand`.
+            ValueError: If there is no band, or they differ in `delta` or `protected_class`.
         """
         bands = list(bands)
         grid = _common_grid(bands)
@@ -148,7 +184,11 @@ class NPROCBand:
         )
 
     def to_dict(self) -> dict[str, Any]:
-        """Return plain JSON, in which an infinite threshold is the string "inf" or "-inf"."""
+        """Convert the band to plain JSON.
+
+        Returns:
+            A dict of the fields and a `format` number, in which an infinite threshold is the string "inf" or "-inf".
+        """
         threshold = self.threshold.astype(object)
         threshold[self.threshold == np.inf], threshold[self.threshold == -np.inf] = "inf", "-inf"
         return {
@@ -165,10 +205,17 @@ class NPROCBand:
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "NPROCBand":
-        """Rebuild a band, or raise `CheckpointError`.
+        """Rebuild a band from its dict.
 
         Args:
             data: What `to_dict` returned.
+
+        Returns:
+            A band equal to the stored one.
+
+        Raises:
+            TypeError: If `data` is no mapping.
+            CheckpointError: If it is damaged, or of another format.
         """
         if not isinstance(data, Mapping):
             raise TypeError(f"A stored band is a dict; got {type(data).__name__}. Parse JSON text with json.loads.")
@@ -229,7 +276,7 @@ def alpha_array(alphas: Any) -> Floats:
 
 
 def _common_grid(bands: list[NPROCBand]) -> Floats:
-    """Return all the α values of `bands`, having checked that their bounds mean the same."""
+    """Check that `bands` can be compared, and return the union of their α values."""
     if not bands:
         raise ValueError("At least one band is needed; got none.")
     for band in bands:

@@ -1,4 +1,4 @@
-"""From held-out scores to a band (Tong, Feng and Li, S9 and S10, counting ties on the safe side)."""
+"""Compute an NP-ROC band from held-out scores, and the empirical ROC curve that is drawn over it."""
 
 from collections.abc import Callable, Iterable
 from typing import Any, Literal, Protocol
@@ -15,7 +15,10 @@ Grid = Floats | Literal["ranks"]
 
 
 class Sample(Protocol):
-    """One split's held-out scores, negated where class 1 is protected, so that high means "not protected"."""
+    """One split's held-out scores, from which a band looks up order statistics.
+
+    They are negated if class 1 is protected, so that high always means "not protected".
+    """
 
     n_protected: int
     n_other: int
@@ -28,7 +31,7 @@ class Sample(Protocol):
 
 
 class SortedScores:
-    """A `Sample` of `(N,)` floats in host memory, none of them NaN, by one sort of each class."""
+    """A `Sample` that sorts each class's scores. It takes `(N,)` floats in host memory, none of them NaN."""
 
     def __init__(self, scores: NDArray[Any], labels: NDArray[Any], protected_class: int) -> None:
         protected = labels == protected_class
@@ -47,9 +50,9 @@ class SortedScores:
 
 
 def default_alphas(*more: float) -> Floats:
-    """Return steps of 0.001, after 20 steps a decade from 10⁻⁶. Each is the float that its decimal gives when typed.
+    """Return the default grid of α, with any `more` levels sorted in.
 
-    `more` levels are sorted in.
+    It has 20 steps a decade from 10⁻⁶, and then steps of 0.001. Each value equals its decimal as a user would type it.
     """
     tail = [float(f"{value:.2g}") for value in np.logspace(-6, -3, 60, endpoint=False)]
     return np.unique(np.concatenate([tail, np.arange(1, 1000) / 1000, more]))
@@ -73,13 +76,22 @@ def require_both_classes(sample: Sample, protected_class: int) -> None:
 
 
 def band_of(samples: list[Sample], grid: Grid, delta: float, protected_class: int) -> NPROCBand:
-    """Return the average band of `samples`, which share their rows. Arguments are not checked.
+    """Compute each split's NP-ROC band from its sample, and return their average at each α.
 
-    Where a class has no rows, the lower bound is 0: true, and all that can be said.
+    At level α, let k be the rank k* of Algorithm 1 of Tong, Feng and Li (2018), or n + 1 if there is none. Let c(t)
+    count the scores at most t among the m of the other class. The bounds on the power are then
+
+        lower = 1 − the (1 − δ) quantile of Beta(c + 1, m − c), with c = c(T(k))
+        upper = 1 − the δ quantile of Beta(c, m − c + 1), with c = c(T(k − 1))
+
+    Without ties these are the paper's (S10) and (S9), with its step interpolation. A score tied with the threshold
+    counts as missed, where the paper's (S3) would overstate the power.
+
+    The `samples` must share their rows, and arguments are not checked. If a class has no rows, the lower bound is 0.
     """
     n, m = samples[0].n_protected, samples[0].n_other
     if isinstance(grid, str) and n and type1_bounds([n], n, delta)[0] < 1:
-        # The paper's Figure 3A: each rank's own two bounds, at the least α that it keeps.
+        # The paper's Figure 3A: each rank's own two bounds, at the α of its equation 3.
         ranks = np.arange(n, 0, -1)
         alphas = type1_bounds(ranks, n, delta)
         ranks = upper_ranks = ranks[alphas < 1]  # at a tiny δ, the lowest ranks keep no α that a float can hold
@@ -90,12 +102,13 @@ def band_of(samples: list[Sample], grid: Grid, delta: float, protected_class: in
         upper_ranks = ranks - 1
 
     values, counts = zip(*(sample.look_up(np.append(ranks, upper_ranks)) for sample in samples), strict=True)
-    thresholds, missed = np.hsplit(np.array(values), 2)[0], np.hsplit(np.array(counts), 2)
+    thresholds, _ = np.hsplit(np.array(values), 2)
+    most_missed, fewest_missed = np.hsplit(np.array(counts), 2)
     thresholds = (-thresholds if protected_class else thresholds) + 0.0  # the sign of a zero depends on row order
     return NPROCBand(
         alpha=alphas,
-        lower=_mean_power(upper_bound, missed[0], m, delta),
-        upper=_mean_power(lower_bound, missed[1], m, delta),
+        lower=_mean_power(upper_bound, most_missed, m, delta),
+        upper=_mean_power(lower_bound, fewest_missed, m, delta),
         threshold=thresholds.T if len(samples) > 1 else thresholds[0],
         delta=delta,
         protected_class=protected_class,
@@ -105,6 +118,7 @@ def band_of(samples: list[Sample], grid: Grid, delta: float, protected_class: in
 
 
 def _mean_power(type2_bound: Callable[[Counts, int, float], Floats], missed: Counts, m: int, delta: float) -> Floats:
+    """Return 1 − the bound on the type II error, averaged over the splits, from `(splits, A)` counts of errors."""
     # Beta quantiles are the costly step, and many α values share a count.
     counts, places = np.unique(missed.ravel(), return_inverse=True)
     power: Floats = (1 - type2_bound(counts, m, delta))[places].reshape(missed.shape).mean(axis=0)
@@ -112,7 +126,10 @@ def _mean_power(type2_bound: Callable[[Counts, int, float], Floats], missed: Cou
 
 
 def average_roc(folds: Iterable[SortedScores], rates: Floats) -> Floats:
-    """Return the folds' observed power, averaged at each observed type I error of `rates` (below 1)."""
+    """Return the folds' mean observed power at each type I error of `rates`, which must be below 1.
+
+    This is the curve ROC-CV of the paper's Figure 4. It bounds nothing.
+    """
     power: Floats = np.mean([_observed_power(fold, rates) for fold in folds], axis=0)
     return power
 

@@ -1,7 +1,7 @@
-"""A test that may be read at any time: bet that an error rate is above α, and see the capital grow if it is.
+"""A sequential test of an error bound, whose result may be read at any time (a test martingale).
 
-While the rate is at most α, the capital is a supermartingale that starts at 1. By Ville's inequality it ever reaches c
-with probability at most 1 / c.
+It bets that the error rate is above α. While the rate is at most α, the capital is a supermartingale that starts at 1.
+By Ville's inequality it ever reaches c with probability at most 1 / c. So a large capital is evidence of a violation.
 """
 
 import math
@@ -14,16 +14,16 @@ from numpy.typing import NDArray
 
 from np_torch.statistics.bounds import Bound
 
-# The rates that are bet on, by their odds over those of the rate to refute.
+# The alternative error rates that are bet on, as odds ratios to the null rate.
 ODDS = np.array([1.25, 1.6, 2.2, 3.5, 8.0])
-# Expected errors, after which the reserve has fallen to 1 / √2 of its first half.
+# After this many expected errors, the reserve has fallen from 1/2 to 1 / (2√2).
 RESERVE_SCALE = 5
 MOST_EVIDENCE = 1e300
 
 
 @dataclass(frozen=True, eq=False)
 class Game:
-    """One bound's rules. Each array has one entry for each decision that the head can give a row of its class."""
+    """The bets against one bound. Each array has an entry for each decision that the head can give."""
 
     alpha: float
     is_wrong: NDArray[np.bool_]
@@ -32,14 +32,14 @@ class Game:
 
     @property
     def null_rate(self) -> float:
-        """The share of errors among the labelled rows, where that among all rows is α."""
+        """The error rate among the labelled rows under the null hypothesis, that the rate among all rows is α."""
         wrong, right = self._extreme_rates
         return self.alpha * wrong / (self.alpha * wrong + (1 - self.alpha) * right)
 
     def log_gains(self, counts: NDArray[Any]) -> NDArray[np.float64]:
-        """Return what rows with these `counts` of each decision multiply each of the five stakes by."""
-        (wrong, right), rate = self._extreme_rates, self.null_rate
-        right_factors = 1 / (1 + rate * (ODDS - 1))  # (1 − p) / (1 − q); an error's p / q is ODDS times that
+        """Return the log likelihood ratio of each alternative rate, for rows with these `counts` of each decision."""
+        wrong, right = self._extreme_rates
+        right_factors = 1 / (1 + self.null_rate * (ODDS - 1))  # (1 − p) / (1 − q); an error's p / q is ODDS times that
         factors = np.where(self.is_wrong[:, None], ODDS * right_factors, right_factors)
         # A row counts in inverse proportion to its chance of a label. That matters only with over two decisions.
         weights = np.where(self.is_wrong, wrong, right) / self.label_rates
@@ -52,11 +52,13 @@ class Game:
         return float(rows[decisions].sum() / rows.sum()) if counts.any() else None
 
     def log_reserve(self, rows: int) -> float:
-        """Return the capital that is not yet staked after so many rows. It is what finds a late change quickly."""
-        return math.log(0.5) - math.log1p(rows * self.null_rate / RESERVE_SCALE) / 2 if rows else 0.0
+        """Return the log of the capital not yet staked after so many rows. This reserve finds a late change quickly."""
+        if not rows:
+            return 0.0
+        return math.log(0.5) - math.log1p(rows * self.null_rate / RESERVE_SCALE) / 2
 
     def play(self, log_stakes: NDArray[np.float64], rows: int, counts: NDArray[Any]) -> NDArray[np.float64]:
-        """Return the stakes after an update with these `counts`, which follows `rows` earlier ones."""
+        """Return the log stakes after an update with these `counts`, which follows `rows` earlier rows."""
         before, after = self.log_reserve(rows), self.log_reserve(rows + int(counts.sum()))
         if after < before:
             released = before + math.log(-math.expm1(after - before))
@@ -68,17 +70,22 @@ class Game:
 
     @property
     def _extreme_rates(self) -> tuple[float, float]:
+        """The highest chance of a label among the wrong decisions, and the lowest among the right ones."""
         return float(self.label_rates[self.is_wrong].max()), float(self.label_rates[~self.is_wrong].min())
 
 
 def shared_evidence(log_capitals: Sequence[float]) -> float:
-    """Return the capital of bounds that each began with an equal part of 1, cut off where a float would overflow."""
+    """Return the mean of the bounds' capitals, which tests all at once. It is capped so that it cannot overflow."""
     log_mean = float(np.logaddexp.reduce(log_capitals)) - math.log(len(log_capitals))
     return math.exp(log_mean) if log_mean < math.log(MOST_EVIDENCE) else MOST_EVIDENCE
 
 
 def refuted(log_capitals: Sequence[float], confidence: float) -> list[int]:
-    """Return which bounds to name: none until the evidence suffices, then the leader and all that suffice alone."""
+    """Return the indices of the bounds that the evidence contradicts.
+
+    There are none until the shared evidence suffices. Then they are the bound with the most capital, and any other
+    whose capital would suffice alone.
+    """
     limit = 1 / (1 - confidence)
     if shared_evidence(log_capitals) < limit:
         return []
@@ -88,7 +95,7 @@ def refuted(log_capitals: Sequence[float], confidence: float) -> list[int]:
 
 @dataclass(frozen=True)
 class Moment:
-    """An update: its number, from 1, and the name that the user gave its period."""
+    """Identifies an update, by its number from 1 and the name that the user gave its period."""
 
     update: int
     period: str | None = None
@@ -99,7 +106,7 @@ class Moment:
 
 @dataclass(frozen=True)
 class Alarm:
-    """A contradicted bound."""
+    """Records that a bound was contradicted, and at which update."""
 
     bound: Bound
     raised: Moment
@@ -109,7 +116,7 @@ class Alarm:
 
 @dataclass(frozen=True)
 class Cusum:
-    """The latest run of updates that favours one of the rates that are bet on: Page's CUSUM."""
+    """Page's CUSUM statistic for one alternative rate. Its `start` estimates when the errors began to rise."""
 
     log_gain: float = 0.0
     start: Moment = Moment(1)
@@ -120,7 +127,7 @@ class Cusum:
 
 @dataclass(frozen=True, eq=False)
 class Watch:
-    """One bound's counts, stakes and alarm. Its size does not grow with the rows."""
+    """The state of one bound's test: its counts, stakes and alarm. Its size does not grow with the rows."""
 
     bound: Bound
     game: Game
@@ -153,6 +160,7 @@ class Watch:
         return self.game.log_capital(self.log_stakes, self.rows)
 
     def after(self, counts: NDArray[np.int64], now: Moment) -> "Watch":
+        """Return the state after an update with these `counts` of each decision."""
         gains = self.game.log_gains(counts).tolist()
         return replace(
             self,
@@ -162,7 +170,7 @@ class Watch:
         )
 
     def alarmed(self, now: Moment) -> "Watch":
-        """Raise its alarm. An earlier one stays as it was."""
+        """Return the state with an alarm raised `now`, unless it has one already."""
         best = max(self.streaks, key=lambda streak: streak.log_gain)
         return self if self.alarm else replace(self, alarm=Alarm(self.bound, now, best.start))
 
@@ -176,7 +184,7 @@ class Watch:
         }
 
     def restored(self, data: Mapping[str, Any]) -> "Watch":
-        """Return this new watch with a stored state. One that is damaged raises."""
+        """Return a copy of this new watch with the state that `to_dict` stored. Damaged `data` raises."""
         counts, alarm = np.array(data["counts"], dtype=np.int64), data["alarm"]
         stakes = np.array(data["log_stakes"], dtype=np.float64) if counts.any() else self.log_stakes
         streaks = tuple(Cusum(float(each["log_gain"]), Moment(**each["start"])) for each in data["streaks"])

@@ -22,6 +22,7 @@ def check_probability(name: str, value: object) -> float:
 
 
 def check_alphas(alphas: object, each: str) -> tuple[float, ...]:
+    """Return a list of α values as a tuple of plain floats. `each` says in errors what one α is for."""
     if np.ndim(to_numpy(alphas)) != 1:
         raise TypeError(f"alphas must be a list with one α for each {each}; got {alphas!r}.")
     if not len(to_numpy(alphas)):
@@ -75,7 +76,8 @@ def check_labels(labels: Any, classes: int | None = 2) -> NDArray[np.int64]:
     """Return `(N,)` or `(N, 1)` labels, given as ints, bools or whole floats, as int64 of shape `(N,)`."""
     values = to_numpy(labels)
     allowed = "0 or 1" if classes in (2, None) else f"whole numbers from 0 to {(classes or 0) - 1}"
-    allowed += ", or the numbers of more classes" * (classes is None)
+    if classes is None:
+        allowed += ", or the numbers of more classes"
     if values.dtype.kind not in "biuf":
         raise TypeError(f"Labels must be {allowed}; got values of type {values.dtype}. Map them to numbers.")
     if values.ndim == 2 and values.shape[1] == 1:
@@ -99,7 +101,7 @@ def check_labels(labels: Any, classes: int | None = 2) -> NDArray[np.int64]:
 
 @dataclass(frozen=True)
 class LabelSpace:
-    """The labels that a task takes. A size of None is not known yet."""
+    """The shape and range of the labels that a task takes. A size of None is not known yet."""
 
     classes: int | None
     several: bool = False

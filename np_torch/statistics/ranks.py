@@ -1,4 +1,7 @@
-"""Which order statistic of n held-out scores bounds the type I error (Tong, Feng and Li, Proposition 1)."""
+"""Which order statistic of n held-out scores bounds the type I error, and the binomial law behind it.
+
+This is Proposition 1 of Tong, Feng and Li (2018), and the function RankThreshold of their Algorithm 1.
+"""
 
 import math
 from decimal import ROUND_CEILING, Context, Decimal
@@ -22,6 +25,12 @@ def violation_rate(k: int, n: int, alpha: float) -> float:
         n: The number of held-out rows of the protected class.
         alpha: The bound on the type I error.
 
+    Returns:
+        v(k) = P(Binomial(n, α) ≤ n − k), as in line 4 of Algorithm 1 of Tong, Feng and Li (2018).
+
+    Raises:
+        TypeError, ValueError: If an argument has the wrong type, or is out of range.
+
     Examples:
         >>> from np_torch import violation_rate
         >>> round(violation_rate(59, 59, 0.05), 4)
@@ -32,12 +41,21 @@ def violation_rate(k: int, n: int, alpha: float) -> float:
 
 
 def rank_threshold(n: int, alpha: float = 0.05, delta: float = 0.05) -> int:
-    """Return the least rank, counted from 1, whose violation rate is at most `delta`, or raise `TooFewRowsError`.
+    """Return the rank of the held-out score that becomes the threshold.
+
+    This is RankThreshold, lines 2 to 6 of Algorithm 1 of Tong, Feng and Li (2018).
 
     Args:
         n: The number of held-out rows of the protected class.
         alpha: The bound on the type I error.
         delta: The most that the chance of exceeding it may be.
+
+    Returns:
+        k*, the least rank whose `violation_rate` is at most `delta`. It counts from 1 at the lowest score.
+
+    Raises:
+        TooFewRowsError: If `n` is below `min_sample_size`, so that no rank will do.
+        TypeError, ValueError: If an argument has the wrong type, or is out of range.
 
     Examples:
         >>> from np_torch import rank_threshold
@@ -52,13 +70,17 @@ def rank_threshold(n: int, alpha: float = 0.05, delta: float = 0.05) -> int:
 
 
 def least_ranks(n: int, alphas: ArrayLike, delta: float) -> NDArray[np.int64]:
-    """Return `rank_threshold` at each of `alphas`, with n + 1 where n is too small. Arguments are not checked."""
+    """Return `rank_threshold` at each of `alphas`, with n + 1 where n is too small. Arguments are not checked.
+
+    This is line 5 of Algorithm 1. Since v(k) falls as k grows, it steps from a close guess and need not try every k.
+    """
     levels = np.asarray(alphas, dtype=np.float64)
     # The Cornish-Fisher quantile lands within a step or two of the number of scores allowed above the threshold.
     z = special.ndtri(delta)
     guess = n * levels + z * np.sqrt(n * levels * (1 - levels)) + (z * z - 1) * (1 - 2 * levels) / 6 - 0.5
     allowed: NDArray[np.int64] = np.clip(np.floor(guess), -1, n - 1).astype(np.int64)
 
+    # Step up, then down. Each pass keeps only the places that still have to move.
     moving: NDArray[Any] = np.arange(len(levels))
     while len(moving := moving[binomial_cdf(allowed[moving] + 1, n, levels[moving]) <= delta]):
         allowed[moving] += 1
@@ -69,11 +91,17 @@ def least_ranks(n: int, alphas: ArrayLike, delta: float) -> NDArray[np.int64]:
 
 
 def min_sample_size(alpha: float = 0.05, delta: float = 0.05) -> int:
-    """Return the fewest held-out rows of the protected class that can give the bound: ⌈log δ / log(1 − α)⌉.
+    """Return the fewest held-out rows of the protected class that can give the bound.
 
     Args:
         alpha: The bound on the type I error.
         delta: The most that the chance of exceeding it may be.
+
+    Returns:
+        ⌈log δ / log(1 − α)⌉, the least n for which `rank_threshold` has an answer.
+
+    Raises:
+        TypeError, ValueError: If an argument has the wrong type, or is out of range.
 
     Examples:
         >>> from np_torch import min_sample_size
@@ -87,12 +115,19 @@ def min_sample_size(alpha: float = 0.05, delta: float = 0.05) -> int:
 
 
 def type1_bound(k: int, n: int, delta: float = 0.05) -> float:
-    """Return the least α that rank `k` of `n` keeps with probability 1 − `delta`.
+    """Return an upper bound on the type I error, if the k-th lowest of n scores is the threshold.
 
     Args:
         k: The threshold's rank, from 1 to `n`.
         n: The number of held-out rows of the protected class.
         delta: The most that the chance of exceeding the returned α may be.
+
+    Returns:
+        The least α that holds with probability 1 − `delta`: equation 3 of Tong, Feng and Li (2018), which is the 1 − δ
+        quantile of Beta(n − k + 1, k).
+
+    Raises:
+        TypeError, ValueError: If an argument has the wrong type, or is out of range.
 
     Examples:
         >>> from np_torch import type1_bound
@@ -117,13 +152,49 @@ def type1_bounds(ranks: ArrayLike, n: int, delta: float) -> NDArray[np.float64]:
 
 
 def randomized_rank(n: int, alpha: float, delta: float, coin: float) -> tuple[int, float]:
-    """Return a rank chosen by a uniform `coin`, and its violation rate over the data and the coin."""
+    """Choose k* − 1 or k* by a uniform `coin`, and return that rank and its violation rate.
+
+    This is not in the paper. Over the data and the coin, the rate is exactly δ for continuous scores.
+    """
     rank = rank_threshold(n, alpha, delta)
     cautious = violation_rate(rank, n, alpha)
     if rank == 1:
         return rank, cautious
     chance = (delta - cautious) / (violation_rate(rank - 1, n, alpha) - cautious)
-    return rank - (coin < chance), delta
+    return (rank - 1 if coin < chance else rank), delta
+
+
+def binomial_cdf(count: ArrayLike, n: int, rate: ArrayLike) -> NDArray[np.float64]:
+    """Return P(Binomial(n, rate) ≤ count). Like the two bounds below, it takes arrays and checks no argument."""
+    count = np.asarray(count, dtype=np.float64)
+    inside = special.betaincc(np.maximum(count + 1, 1), np.maximum(n - count, 1), np.asarray(rate, dtype=np.float64))
+    return np.where(count < 0, 0.0, np.where(count >= n, 1.0, inside))
+
+
+def upper_bound(count: ArrayLike, n: int, delta: float) -> NDArray[np.float64]:
+    """Return the exact (Clopper-Pearson) upper bound on a rate seen `count` times in `n`.
+
+    It is the 1 − δ quantile of Beta(count + 1, n − count), and holds with probability 1 − `delta`.
+    """
+    count = np.asarray(count, dtype=np.float64)
+    quantiles = special.betainccinv(count + 1, np.maximum(n - count, 1), delta)
+    return _require_computed(np.where(count >= n, 1.0, quantiles), delta)
+
+
+def lower_bound(count: ArrayLike, n: int, delta: float) -> NDArray[np.float64]:
+    """Return the exact (Clopper-Pearson) lower bound on a rate seen `count` times in `n`.
+
+    It is the δ quantile of Beta(count, n − count + 1), and holds with probability 1 − `delta`.
+    """
+    count = np.asarray(count, dtype=np.float64)
+    quantiles = special.betaincinv(np.maximum(count, 1), n - count + 1, delta)
+    return _require_computed(np.where(count <= 0, 0.0, quantiles), delta)
+
+
+def exact_interval(count: int, n: int, confidence: float = 0.95) -> tuple[float, float]:
+    """Return the two-sided interval for a rate seen `count` times in `n`."""
+    tail = (1 - confidence) / 2
+    return float(lower_bound(count, n, tail)), float(upper_bound(count, n, tail))
 
 
 def too_few_rows(n: int, alpha: float, delta: float, rows: str = "held-out rows of the protected class") -> Exception:
@@ -153,32 +224,7 @@ def _check_rank(k: int, n: int) -> tuple[int, int]:
     return k, n
 
 
-def binomial_cdf(count: ArrayLike, n: int, rate: ArrayLike) -> NDArray[np.float64]:
-    """Return P(Binomial(n, rate) ≤ count)."""
-    count = np.asarray(count, dtype=np.float64)
-    inside = special.betaincc(np.maximum(count + 1, 1), np.maximum(n - count, 1), np.asarray(rate, dtype=np.float64))
-    return np.where(count < 0, 0.0, np.where(count >= n, 1.0, inside))
-
-
-def upper_bound(count: ArrayLike, n: int, delta: float) -> NDArray[np.float64]:
-    """Bound from above, with probability 1 − `delta`, a rate seen `count` times in `n`."""
-    count = np.asarray(count, dtype=np.float64)
-    return _computed(np.where(count >= n, 1.0, special.betainccinv(count + 1, np.maximum(n - count, 1), delta)), delta)
-
-
-def lower_bound(count: ArrayLike, n: int, delta: float) -> NDArray[np.float64]:
-    """Bound from below, with probability 1 − `delta`, a rate seen `count` times in `n`."""
-    count = np.asarray(count, dtype=np.float64)
-    return _computed(np.where(count <= 0, 0.0, special.betaincinv(np.maximum(count, 1), n - count + 1, delta)), delta)
-
-
-def exact_interval(count: int, n: int, confidence: float = 0.95) -> tuple[float, float]:
-    """Return the two-sided interval for a rate seen `count` times in `n`."""
-    tail = (1 - confidence) / 2
-    return float(lower_bound(count, n, tail)), float(upper_bound(count, n, tail))
-
-
-def _computed(bounds: NDArray[np.float64], delta: float) -> NDArray[np.float64]:
+def _require_computed(bounds: NDArray[np.float64], delta: float) -> NDArray[np.float64]:
     if np.isnan(bounds).any():  # SciPy gives up somewhere below 1e-150
         raise ValueError(f"delta={delta:g} is too small for the Beta quantiles to be computed. Use a larger delta.")
     return bounds

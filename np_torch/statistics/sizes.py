@@ -1,4 +1,7 @@
-"""How many protected rows to hold out."""
+"""How many protected rows to hold out.
+
+This replaces line 8 of Algorithm 1 of Tong, Feng and Li (2018), which always holds out half.
+"""
 
 import math
 from bisect import bisect_left
@@ -13,7 +16,7 @@ from np_torch.statistics.ranks import binomial_cdf, min_sample_size, rank_thresh
 
 Holdout = str | int | float
 
-# From benchmarks/holdout.py: a larger one gains no power on average, and has more rows to score at each checkpoint.
+# From benchmarks/holdout.py: a larger scale gains no power on average, and has more rows to score at each checkpoint.
 HOLDOUT_SCALE = 3.0
 CROSS_FIT_ARGUMENTS = 'combine="crossfit" with members=5, or folds=5'
 CROSS_FIT = (
@@ -32,6 +35,13 @@ def holdout_size(available: int, alpha: float = 0.05, delta: float = 0.05) -> in
         available: The number of rows of the protected class.
         alpha: The bound on the type I error.
         delta: The most that the chance of exceeding it may be.
+
+    Returns:
+        The n of Algorithm 1 of Tong, Feng and Li (2018), whose line 8 always takes half.
+
+    Raises:
+        TooFewRowsError: If `available` is below `min_sample_size`.
+        TypeError, ValueError: If an argument has the wrong type, or is out of range.
 
     Examples:
         >>> from np_torch import holdout_size
@@ -89,14 +99,14 @@ def share_of(share: float, total: int) -> int:
 def resolve_holdout(
     holdout: Holdout, available: int, alpha: float, delta: float, rows: str, *, may_fold: bool = True
 ) -> int:
-    """Turn `holdout` into a count that supports α and δ and leaves some of the `rows` to train on.
+    """Turn `holdout` into a count n that supports α and δ, and leaves some of the `available` rows to train on.
 
-    An error offers cross-fitting only for a task that `may_fold`.
+    `rows` names them in errors, which suggest cross-fitting only if the task `may_fold`.
     """
     least = min_sample_size(alpha, delta)
     if available <= least:
         error = too_few_rows(max(available - 1, 0), alpha, delta, f"held-out {rows}")
-        offer = f" {CROSS_FIT}" * (available == least and may_fold)
+        offer = f" {CROSS_FIT}" if available == least and may_fold else ""
         raise TooFewRowsError(f"The data has {available} {rows}, and training needs at least one. {error}{offer}")
     if isinstance(holdout, str):
         return holdout_size(available, alpha, delta)

@@ -1,4 +1,4 @@
-"""Which rows to hold out."""
+"""Which rows to hold out: lines 10 to 13 of Algorithm 1 of Tong, Feng and Li (2018)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from np_torch.errors import PowerWarning, TooFewRowsError, warn
-from np_torch.statistics.bounds import Bound, Subgroups, by_subgroup, raise_all
+from np_torch.statistics.bounds import Bound, Subgroups, by_subgroup, raise_too_few
 from np_torch.statistics.checks import (
     check_count,
     check_labels,
@@ -29,7 +29,7 @@ DOUBTFUL_FOLDS = {2: "two", 4: "four", 6: "six"}
 
 @dataclass(frozen=True, eq=False)
 class Split:
-    """One member's or fold's rows, as `holdout_splits` returns them. Each array has sorted positions in the data.
+    """The training and held-out rows of one member or fold. Each array has sorted positions in the data.
 
     Attributes:
         train: The rows to fit the model on.
@@ -64,7 +64,10 @@ def holdout_splits(
     subgroups: Any = None,
     folds: int | None = None,
 ) -> list[Split]:
-    """Draw one `Split` for each member or fold. Fit any model on `train`, and calibrate on its scores of `holdout`.
+    """Split the rows into those to train on and those to calibrate on, once for each member or fold.
+
+    Fit any model on a split's `train`, and calibrate on its scores of `holdout`. These are the random splits in lines
+    10 to 13 of Algorithm 1 of Tong, Feng and Li (2018), whose M is `members`.
 
     Args:
         labels: The `(N,)` labels of all rows, 0 or 1, as a tensor, an array or a list.
@@ -81,6 +84,13 @@ def holdout_splits(
             rows' subgroups to `calibrate` too, since taken together those rows are no fair sample.
         folds: For cross-fitting, how many folds to cut. There is one split for each, and together they hold out every
             protected row. Leave out `holdout`, `members`, `band_holdout` and `subgroups`.
+
+    Returns:
+        One `Split` for each member or fold.
+
+    Raises:
+        TooFewRowsError: If there are too few rows for `alpha` and `delta`, for the `folds`, or for `band_holdout`.
+        TypeError, ValueError: If an argument has the wrong type or value, or does not go with another.
 
     Examples:
         >>> from np_torch import holdout_splits
@@ -122,9 +132,10 @@ def draw_splits(
     band_holdout: float,
     subgroups: Subgroups | None = None,
 ) -> list[Split]:
-    """Give each row or group one random priority, and hold out the first of each bound.
+    """Draw a random `Split` for each member, with held-out rows for each bound of the `task`.
 
-    Under one seed, a bound's smaller holdout lies within a larger one.
+    These are lines 10 to 13 of Algorithm 1. Each member shuffles the rows or groups once, and each bound takes the
+    first that belong to it. So under one seed, a bound's smaller holdout lies within a larger one.
     """
     units, bounds = _Units(labels, groups, subgroups), by_subgroup(task, subgroups)
     pool = np.arange(units.count)
@@ -132,33 +143,24 @@ def draw_splits(
     if band_holdout:
         if subgroups is not None:
             raise ValueError(NO_BAND_BY_SUBGROUP)
-        other, rng = Bound(1 - task[0].protected_class, 0.0), np.random.default_rng([seed, 0])
-        order = rng.permutation(pool)
-        available = units.count_with(other, order)
-        size = share_of(band_holdout, available)
-        if size >= available:
-            raise TooFewRowsError(
-                f"band_holdout={band_holdout} leaves none of the {available} {units.describe(other)} "
-                "to train on. Lower it, or add rows."
-            )
-        band, rest = units.take(other, size, order, rng)
-        pool = np.sort(rest)
+        band, pool = _draw_band(units, Bound(1 - task[0].protected_class, 0.0), band_holdout, seed)
 
-    sizes, errors = {}, []
-    bounds_both = labels.ndim == 1 and {bound.protected_class for bound in bounds} == {0, 1} and labels.max() < 2
+    is_binary = labels.ndim == 1 and labels.max(initial=0) < 2
+    bounds_both = is_binary and {bound.protected_class for bound in bounds} == {0, 1}
     may_fold = len(bounds) == 1 and labels.ndim == 1 and subgroups is None
+    sizes, errors = {}, []
     for bound in bounds:
         available = units.count_with(bound, pool)
         if bounds_both and units.mixed and holdout == "auto":
             # The classes then draw from separate stretches of the groups, so each can count on only half of its own.
             available = max(available // 2, min(available, min_sample_size(bound.alpha, delta) + 1))
+        rows_name = units.describe(bound)
         try:
-            rows_name = units.describe(bound)
             sizes[bound] = resolve_holdout(holdout, available, bound.alpha, delta, rows_name, may_fold=may_fold)
         except TooFewRowsError as error:
             errors.append(error)
-    raise_all(errors, bounds)
-    if holdout == "auto" and len(bounds) == 1 and labels.ndim == 1 and labels.max() < 2:
+    raise_too_few(errors, bounds)
+    if holdout == "auto" and len(bounds) == 1 and is_binary:
         _offer_folds(sizes[bounds[0]], units.count_with(bounds[0], pool), units.describe(bounds[0]))
 
     splits = []
@@ -191,6 +193,7 @@ def draw_folds(labels: Rows, bound: Bound, delta: float, *, folds: int, seed: in
 
 
 def doubts_about_folds(folds: int) -> tuple[str, ...]:
+    """Return a warning if this number of folds broke the bound too often in simulations."""
     if folds not in DOUBTFUL_FOLDS:
         return ()
     return (
@@ -200,12 +203,28 @@ def doubts_about_folds(folds: int) -> tuple[str, ...]:
 
 
 def check_suits_folds(**given: object) -> None:
-    """Refuse the options that are `given` a true value."""
+    """Raise if any of these options, which cross-fitting cannot use, has a true value."""
     if names := [name for name, value in given.items() if value]:
         raise ValueError(f"Cross-fitting calibrates on every protected row, pooled. Leave out {' and '.join(names)}.")
 
 
+def _draw_band(units: "_Units", other: Bound, share: float, seed: int) -> tuple[Rows, Rows]:
+    """Hold out a `share` of the `other` class for the band. Return its rows, and the units left to draw from."""
+    rng = np.random.default_rng([seed, 0])
+    order = rng.permutation(np.arange(units.count))
+    available = units.count_with(other, order)
+    size = share_of(share, available)
+    if size >= available:
+        raise TooFewRowsError(
+            f"band_holdout={share} leaves none of the {available} {units.describe(other)} "
+            "to train on. Lower it, or add rows."
+        )
+    band, rest = units.take(other, size, order, rng)
+    return band, np.sort(rest)
+
+
 def _offer_folds(size: int, available: int, rows: str) -> None:
+    """Suggest cross-fitting if less than a quarter of the protected rows is left to train on."""
     if available - size < available / 4:
         warn(
             f"Of the {available} {rows}, {size} are held out and only {available - size} train. {CROSS_FIT}",
@@ -222,7 +241,7 @@ def _check_labels_can_be_learned(bounds: Sequence[Bound], training_labels: Rows)
 
 
 def group_codes(groups: Any, rows: int) -> Rows:
-    """Number the groups from 0."""
+    """Check each row's group, and return the groups as numbers from 0."""
     values = to_numpy(groups)
     if values.shape != (rows,):
         raise ValueError(f"groups needs one value for each of the {rows} rows; got shape {values.shape}.")
@@ -232,14 +251,15 @@ def group_codes(groups: Any, rows: int) -> Rows:
 
 
 class _Units:
-    """What is drawn independently: rows, or groups of rows."""
+    """The independent units that a split draws: rows, or whole groups of rows."""
 
     def __init__(self, labels: Rows, groups: Any, subgroups: Subgroups | None) -> None:
         self.labels, self.subgroups = labels, subgroups
         self.grouped = groups is not None
         self.of_row = group_codes(groups, len(labels)) if self.grouped else np.arange(len(labels))
         self.count = int(self.of_row.max(initial=-1)) + 1
-        # Labels and subgroups all start from the same order, or the first would leave too few for the others.
+        # Whether a group has rows of several classes, so that each class must draw from its own stretch of the order.
+        # Several labels or subgroups always share the whole order, or the first would leave too few for the others.
         self.mixed = False
         if labels.ndim == 1 and subgroups is None:
             some_label = np.empty(self.count, dtype=np.int64)
@@ -250,6 +270,7 @@ class _Units:
         return f"groups with rows of {bound}" if self.grouped else f"rows of {bound}"
 
     def count_with(self, bound: Bound, units: Rows) -> int:
+        """Count the `units` that have a row of `bound`."""
         return int(self._marked(bound.rows(self.labels, self.subgroups))[units].sum())
 
     def take(self, bound: Bound, size: int, order: Rows, rng: np.random.Generator) -> tuple[Rows, Rows]:
@@ -266,12 +287,15 @@ class _Units:
         rows = rng.permutation(np.flatnonzero(chosen[self.of_row] & own))
         rows = rows[np.unique(self.of_row[rows], return_index=True)[1]]
         # Where groups mix classes, those passed over lack this class: drawing from them would bias the next draw.
-        return np.sort(rows), order[places[-1] + 1 :] if self.mixed else order
+        free = order[places[-1] + 1 :] if self.mixed else order
+        return np.sort(rows), free
 
     def rows_apart_from(self, rows: Rows) -> Rows:
+        """Return the rows that share no unit with `rows`."""
         return np.flatnonzero(~self._marked(rows)[self.of_row])
 
     def _marked(self, rows: NDArray[Any]) -> NDArray[np.bool_]:
+        """Return a mask of the units that have one of these `rows`."""
         marks = np.zeros(self.count, dtype=bool)
         marks[self.of_row[rows]] = True
         return marks

@@ -1,4 +1,4 @@
-"""From one bound's held-out scores to its certificate. Every head does this, once for each of its bounds."""
+"""Choose one bound's threshold from its held-out scores. Every head does this, once for each of its bounds."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,24 +13,25 @@ from np_torch.statistics.bounds import Bound
 from np_torch.statistics.certificate import Certificate
 from np_torch.statistics.ranks import randomized_rank, rank_threshold, violation_rate
 
-# That so many different rows all come a multiple of k times has a chance of about 2⁻³⁰ at most.
+# With this many distinct values, the chance that each comes a multiple of k times is about 2⁻³⁰ at most.
 FEWEST_FOR_PROOF = 30
 
-# Of a typical score. The first is far above the rounding of a deep sum in float32, the second above that in 16 bits.
-ROUNDING_STEPS, WIDE = 256, 2**-5
-# The chance that continuous scores are taken for blocks. In 16 bits, a small block is hard to tell from rounding.
+# Two margins, relative to a typical score.
+ROUNDING_STEPS = 256  # machine epsilons: far above the rounding error of a deep sum in float32
+WIDE = 2**-5  # above that error in 16 bits
+# The chance of taking continuous scores for blocks of ties. In 16 bits, a small block is hard to tell from rounding.
 FALSE_ALARM, FALSE_ALARM_16 = 1e-3, 0.1
 BFLOAT16_STEP = 2**-7
 
 
 @dataclass(frozen=True)
 class CalibrationConfig:
-    """What all bounds of a calibration share."""
+    """The settings that all bounds of one calibration share."""
 
     delta: float
     precision: str
     margin: float | None
-    """None to choose one from the ties among the scores."""
+    """How far beyond the threshold a score must lie. None chooses that from the ties among the scores."""
     coin: float | None = None
     """A uniform draw, for the randomised rank."""
     grouped: bool = False
@@ -39,18 +40,27 @@ class CalibrationConfig:
     def certify(
         self, bound: Bound, scores: NDArray[Any], *, from_top: bool, outputs: NDArray[Any] | None = None
     ) -> Certificate:
-        """Rank `(n, members)` scores. Where they are computed from a network's `outputs`, those set the rounding."""
-        n, outputs = len(scores), scores if outputs is None else outputs
+        """Choose each member's threshold from `(n, members)` held-out scores, and return the bound's certificate.
+
+        These are lines 9, 16 and 17 of Algorithm 1 of Tong, Feng and Li (2018): find the rank k*, and take the score of
+        that rank. With `from_top`, ranks count from the highest score. If the scores were computed from a network's
+        `outputs`, pass those too: their size decides how much rounding to expect.
+        """
+        n = len(scores)
         if self.coin is None:
             rank = rank_threshold(n, bound.alpha, self.delta)
             rate = violation_rate(rank, n, bound.alpha)
         else:
             rank, rate = randomized_rank(n, bound.alpha, self.delta, self.coin)
+
+        outputs = scores if outputs is None else outputs
         margin = fine_margin(outputs) if self.margin is None else self.margin
         thresholds = tuple(select_threshold(column, rank, from_top=from_top, margin=margin) for column in scores.T)
-        for column, threshold in zip(scores.T, thresholds, strict=True) if self.margin is None else ():
-            sign, size = -1 if from_top else 1, max(typical_size(outputs), typical_size(column))
-            margin = max(margin, block_margin(sign * column, sign * threshold, size=size, precision=self.precision))
+        if self.margin is None:
+            sign = -1 if from_top else 1
+            for column, threshold in zip(scores.T, thresholds, strict=True):
+                size = max(_typical_size(outputs), _typical_size(column))
+                margin = max(margin, block_margin(sign * column, sign * threshold, size=size, precision=self.precision))
         return Certificate(
             **vars(bound),
             delta=self.delta,
@@ -68,9 +78,10 @@ class CalibrationConfig:
 
 
 def select_threshold(scores: NDArray[Any], rank: int, *, from_top: bool, margin: float) -> float:
-    """Return the score of `rank`, counted from the lowest or `from_top`, by one selection on one copy.
+    """Return the order statistic of `rank`, counted from the lowest score or `from_top`.
 
-    Raises on NaN, and warns where ties or saturation waste power.
+    These are lines 16 and 17 of Algorithm 1, with a partition of one copy in place of the sort. It raises on NaN, and
+    warns where ties or saturation waste power.
     """
     sign = -1 if from_top else 1
     ordered = np.negative(scores) if from_top else scores.copy()
@@ -95,13 +106,13 @@ def select_threshold(scores: NDArray[Any], rank: int, *, from_top: bool, margin:
 
 
 def times_repeated(values: Any) -> int:
-    """Return k where every one of many values comes a multiple of k times, as when a whole sample is copied; else 1."""
+    """Return how many copies of a smaller sample `values` consists of, or 1 if there is no proof of copies."""
     counts = np.unique(values, return_counts=True)[1]
     return int(np.gcd.reduce(counts)) if len(counts) >= FEWEST_FOR_PROOF else 1
 
 
 def copied_scores(scores: NDArray[Any]) -> tuple[str, ...]:
-    """Warn where the scores are whole copies of a smaller sample, and return that warning."""
+    """Warn if the scores are whole copies of a smaller sample, and return the warnings given."""
     if not all(np.count_nonzero(scores == value) > 1 for value in scores[:8]):  # a quick no, without sorting
         return ()
     if (times := times_repeated(scores)) == 1:
@@ -115,6 +126,7 @@ def copied_scores(scores: NDArray[Any]) -> tuple[str, ...]:
 
 
 def nan_scores(is_nan: NDArray[np.bool_]) -> ValueError:
+    """Build the error for held-out scores that are NaN."""
     return ValueError(
         f"{int(is_nan.sum())} of the {len(is_nan)} held-out scores are NaN, the first in row {int(is_nan.argmax())}. "
         "Dropping them would bias the threshold: mend the model or its inputs."
@@ -122,21 +134,26 @@ def nan_scores(is_nan: NDArray[np.bool_]) -> ValueError:
 
 
 def deciding_gap(scores: NDArray[Any], cutoffs: Sequence[float], protected_class: int) -> NDArray[np.float64]:
-    """Return how far, among `(N, members)` scores, the one that decides the vote lies above its member's cutoff."""
+    """Return each row's distance above the cutoff for the member that tips the vote, from `(N, members)` scores."""
     half = (len(cutoffs) + 1) // 2
     return np.sort(scores - np.array(cutoffs), axis=1)[:, half - 1 if protected_class else -half]
 
 
 def fine_margin(scores: NDArray[Any]) -> float:
-    """Return a margin against another batch size: 0, unless some scores repeat."""
+    """Return a margin that covers the rounding of another batch size: 0, unless some scores repeat.
+
+    A row's score varies with the batch size, the device and the precision. That does no harm to continuous scores,
+    which move a little each way. But equal rows move together, and a block of them may be a large share of the class.
+    A margin moves the cutoff so that rounding cannot carry such a block across it.
+    """
     ordered = np.sort(scores, axis=0)
     if not (ordered[1:] == ordered[:-1]).any():
         return 0.0
-    return ROUNDING_STEPS * float(np.finfo(scores.dtype).eps) * typical_size(scores)
+    return ROUNDING_STEPS * float(np.finfo(scores.dtype).eps) * _typical_size(scores)
 
 
 def block_margin(scores: NDArray[Any], threshold: float, *, size: float, precision: str) -> float:
-    """Return how far above `threshold` a cutoff must lie to clear the blocks below it, in any precision.
+    """Return how far above `threshold` a cutoff must lie to clear the blocks of ties below it, in any precision.
 
     Ties count as a block only where there are more than the scores' own rounding explains. `size` is that of a
     typical output of the network.
@@ -146,8 +163,9 @@ def block_margin(scores: NDArray[Any], threshold: float, *, size: float, precisi
     if len(values) == len(finite) or not np.isfinite(threshold):
         return 0.0
     reach = WIDE * max(size, abs(threshold))
-    is_16_bit = "16" in precision or _fit_16_bits(finite)
-    step, level = (BFLOAT16_STEP, FALSE_ALARM_16) if is_16_bit else (float(np.finfo(scores.dtype).eps), FALSE_ALARM)
+    is_16_bit = "16" in precision or _fits_16_bits(finite)
+    step = BFLOAT16_STEP if is_16_bit else float(np.finfo(scores.dtype).eps)
+    level = FALSE_ALARM_16 if is_16_bit else FALSE_ALARM
     by_chance = _expected_ties(values, counts, step * np.maximum(np.abs(values), size / 8))
 
     # Where the scores take few values, even one that was seen once stands for a block.
@@ -155,17 +173,18 @@ def block_margin(scores: NDArray[Any], threshold: float, *, size: float, precisi
     if repeats > len(finite) / 4 and special.pdtrc(repeats - 1, by_chance.sum()) < FALSE_ALARM:
         return reach
     near = (values <= threshold) & (values > threshold - reach)
-    is_block = near & (counts > 1) & (special.pdtrc(np.maximum(counts - 2, 0), by_chance) * near.sum() < level)
+    p_values = special.pdtrc(np.maximum(counts - 2, 0), by_chance)  # the Poisson chance of so many ties
+    is_block = near & (counts > 1) & (p_values * near.sum() < level)
     return float(values[is_block].max() + reach - threshold) if is_block.any() else 0.0
 
 
-def typical_size(scores: NDArray[Any]) -> float:
+def _typical_size(scores: NDArray[Any]) -> float:
     sizes = np.abs(scores[np.isfinite(scores)])
     return float(np.quantile(sizes, 0.9)) if len(sizes) else 0.0
 
 
 def _expected_ties(values: NDArray[Any], counts: NDArray[Any], cells: NDArray[Any]) -> NDArray[np.float64]:
-    """Return how many more scores would round to each value, at the density of its neighbours."""
+    """Return how many other scores would round to each value by chance, given the density around it."""
     window = np.maximum(8 * cells, (values[-1] - values[0]) / 32)
     totals = np.concatenate([[0], counts.cumsum()])
     around = (
@@ -175,6 +194,6 @@ def _expected_ties(values: NDArray[Any], counts: NDArray[Any], cells: NDArray[An
     return expected
 
 
-def _fit_16_bits(scores: NDArray[Any]) -> bool:
-    """Whether the scores have at most the 11 significant bits of float16, whatever type they came in."""
+def _fits_16_bits(scores: NDArray[Any]) -> bool:
+    """Return whether the scores have at most the 11 significant bits of float16, whatever type they came in."""
     return bool((np.frexp(scores)[0] * 2**11 % 1 == 0).all())

@@ -13,7 +13,9 @@ REVIEW = -1
 
 
 def zone(lower: float, upper: float) -> tuple[float, float]:
-    """Return the zone between class 1's threshold and class 0's. Where they cross, any cut between keeps both bounds.
+    """Return the ends of the zone for review, from class 1's threshold (`lower`) and class 0's (`upper`).
+
+    If the two cross, any cut between them keeps both bounds, so both ends go to the middle.
 
     Examples:
         >>> zone(-1.0, 2.0), zone(3.0, 2.0)
@@ -45,7 +47,10 @@ def review_shares(
 
 
 def _expected_thresholds(scores: NDArray[Any], alphas: Any, delta: float, held_out: int) -> NDArray[np.float64]:
-    """On average, a share k / (n + 1) of a class lies below the rank k of n rows."""
+    """Estimate from `scores` the threshold that `held_out` rows would give at each α.
+
+    On average, a share k / (n + 1) of a class lies below the rank k of n rows.
+    """
     ranks = least_ranks(held_out, alphas, delta)
     own_ranks = np.rint(ranks * (len(scores) + 1) / (held_out + 1)).astype(np.int64).clip(1, len(scores))
     return np.where(ranks > held_out, np.nan, np.sort(scores)[own_ranks - 1])
