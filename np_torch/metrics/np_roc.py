@@ -18,10 +18,11 @@ def np_roc(
     members: int | None = None,
     ignore_index: int | None = None,
 ) -> NPROCBand:
-    """Bound the power of the Neyman-Pearson classifier at each α, from rows that the model did not train on.
+    """Compute the NP-ROC band: bounds on the power of the Neyman-Pearson classifier at each α.
 
-    The power is the share of the other class's rows that get their own label. Scores and labels may be tensors, NumPy
-    arrays or lists. The cost is at most one sort of each class, on the scores' own device.
+    Give it rows that the model did not train on. The power is the share of the other class's rows that get their own
+    label. Scores and labels may be tensors, NumPy arrays or lists. The cost is at most one sort of each class, on the
+    scores' own device.
 
     Args:
         scores: `(N,)`, `(N, 1)`, two-class logits `(N, 2)`, or `(N, M)` for M splits, whose bands are averaged. A
@@ -34,6 +35,13 @@ def np_roc(
         members: The number of splits, M. It is needed only for two, since two columns otherwise count as logits.
         ignore_index: A label whose rows are left out.
 
+    Returns:
+        The band of Tong, Feng and Li (2018), by their equations (S9) and (S10), with ties counted on the safe side.
+
+    Raises:
+        TooFewRowsError: If a class has no rows.
+        TypeError, ValueError: If an argument has the wrong type, shape or value, or a score is NaN.
+
     Examples:
         >>> from np_torch import np_roc
         >>> band = np_roc(range(200), [0] * 100 + [1] * 100, alphas=[0.01, 0.05])
@@ -42,8 +50,7 @@ def np_roc(
     """
     delta, protected_class = check_probability("delta", delta), check_protected_class(protected_class)
     grid = check_grid(alphas)
-    samples = member_samples(
-        *as_labelled_scores(scores, labels, check_members(members), check_ignore_index(ignore_index)), protected_class
-    )
+    scores, labels = as_labelled_scores(scores, labels, check_members(members), check_ignore_index(ignore_index))
+    samples = member_samples(scores, labels, protected_class)
     require_both_classes(samples[0], protected_class)
     return band_of(samples, grid, delta, protected_class)

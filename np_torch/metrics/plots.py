@@ -1,4 +1,7 @@
-"""Draw bands with matplotlib, which is imported only when a picture is asked for."""
+"""Draw bands, and the share of rows that triage leaves for review.
+
+Importing this module imports neither matplotlib nor torch.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
@@ -19,6 +22,7 @@ if TYPE_CHECKING:
 # Okabe and Ito's colours for colour-blind readers. Dashes tell the bands apart a second time.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 DASHES = ((), (5, 1.5), (5, 1.5, 1, 1.5), (2, 1), (9, 2), (5, 1.5, 1, 1.5, 1, 1.5))
+HATCHES = ("", "////", "xxxx", "....", "\\\\\\\\", "||||")
 BAR_HEIGHT = 0.035
 
 Folds = Iterable[tuple[Any, Any]]
@@ -36,7 +40,7 @@ def plot_bands(
     dominance: bool = True,
     roc_cv: Folds | Mapping[str, Folds] | None = None,
 ) -> "Axes":
-    """Draw NP-ROC bands, and return the axes. It needs matplotlib.
+    """Draw NP-ROC bands with matplotlib.
 
     Args:
         bands: One band, a list of them, or a dict of them by the names for the legend.
@@ -48,6 +52,15 @@ def plot_bands(
             Each fold is a pair `(scores, labels)`. Give a list of folds for one band, or a dict of such lists under
             the bands' names.
 
+    Returns:
+        The axes.
+
+    Raises:
+        ImportError: If it needs a new figure, and matplotlib is not installed.
+        TooFewRowsError: If a fold of `roc_cv` lacks a class.
+        TypeError, ValueError: If an argument has the wrong type or value, or if `dominance` is to compare bands that
+            differ in `delta` or `protected_class`.
+
     Examples:
         >>> from matplotlib.figure import Figure
         >>> from np_torch import np_roc, plot_bands
@@ -57,9 +70,9 @@ def plot_bands(
     """
     named = _name_bands(bands)
     alpha = None if alpha is None else check_probability("alpha", alpha)
-    leads = _leads(named) if dominance and len(named) > 1 else {}
+    ranges_by_name = _dominance_by_name(named) if dominance and len(named) > 1 else {}
     curves = _roc_curves(named, roc_cv)
-    ax = new_axes() if ax is None else ax
+    ax = _new_axes() if ax is None else ax
 
     legend: Legend = []
     for place, (name, band) in enumerate(named.items()):
@@ -71,7 +84,7 @@ def plot_bands(
             legend.append((line, f"{name}: cross-validated ROC"))
         if alpha is not None:
             ax.plot([alpha] * 2, band.at(alpha)[:2], "o", color=colour, markersize=5, markeredgecolor="white", zorder=4)
-    bottom = _draw_leads(ax, leads, legend)
+    bottom = _draw_dominance(ax, ranges_by_name, legend)
     if alpha is not None:
         legend.append((ax.axvline(alpha, color="0.25", linewidth=0.9), f"α = {alpha:g}"))
     _draw_frame(ax, list(named.values()), bottom, alpha, log_alpha)
@@ -89,7 +102,7 @@ def plot_triage(
     held_out: Sequence[int] | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Draw the share of all rows that triage would leave for review, for each pair of α, and return the axes.
+    """Draw the share of all rows that triage would leave for review, for each pair of α.
 
     Choose on validation rows. Choosing by the held-out rows' scores would void the guarantee.
 
@@ -101,6 +114,15 @@ def plot_triage(
         held_out: How many rows of class 0 and of class 1 will calibrate; by default as many as are given. Fewer
             widen the zone.
         ax: The axes to draw on; by default a new figure's.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ImportError: If it needs a new figure, and matplotlib is not installed.
+        TooFewRowsError: If the held-out rows are too few even for the largest of `alphas`.
+        TypeError, ValueError: If an argument has the wrong type, shape or value, a score is NaN, or a class has no
+            rows.
 
     Examples:
         >>> from matplotlib.figure import Figure
@@ -122,7 +144,7 @@ def plot_triage(
         raise too_few_rows(min(sizes), levels[-1], delta, "rows of each class")
 
     shares = review_shares(scores, true, [levels, levels], delta, sizes)
-    ax = new_axes() if ax is None else ax
+    ax = _new_axes() if ax is None else ax
     _draw_cells(ax, shares.T)
     names = [percent(level) for level in levels]
     ax.set_xticks(range(len(levels)), names)
@@ -140,12 +162,12 @@ def style(place: int) -> tuple[str, tuple[float, ...]]:
 
 
 def least_shown_alpha(bands: Iterable[NPROCBand], alpha: float | None) -> float:
-    """Return where a logarithmic axis starts: left of the first α that any band's rows support, nothing changes."""
+    """Return where a logarithmic axis of α starts: a little left of where the first band rises above 0."""
     first = min(band.alpha[band.lower > 0].min(initial=band.alpha.max()) for band in bands)
     return float(min(first, alpha or 1, 0.1) / 2)
 
 
-def new_axes() -> "Axes":
+def _new_axes() -> "Axes":
     try:
         from matplotlib import pyplot
     except ImportError as error:
@@ -167,7 +189,7 @@ def _name_bands(bands: Any) -> dict[str, NPROCBand]:
     return named
 
 
-def _leads(named: Mapping[str, NPROCBand]) -> dict[str, list[tuple[float, float]]]:
+def _dominance_by_name(named: Mapping[str, NPROCBand]) -> dict[str, list[tuple[float, float]]]:
     try:
         return dict(zip(named, dominance_ranges(list(named.values())), strict=True))
     except ValueError as error:
@@ -221,12 +243,12 @@ def _draw_band(ax: "Axes", band: NPROCBand, colour: str, dashes: tuple[float, ..
     return fill, lines[0]
 
 
-def _draw_leads(ax: "Axes", leads: Mapping[str, list[tuple[float, float]]], legend: Legend) -> float:
-    """Draw a row of bars under the axis for each band that leads somewhere. Return the lowest height used."""
+def _draw_dominance(ax: "Axes", ranges_by_name: Mapping[str, list[tuple[float, float]]], legend: Legend) -> float:
+    """Draw a row of bars under the axis for each band that is best somewhere. Return the lowest height used."""
     bottom = -0.01
-    for place, (name, ranges) in enumerate(leads.items()):
+    for place, (name, ranges) in enumerate(ranges_by_name.items()):
         if ranges:
-            colour, hatch = style(place)[0], ("", "////", "xxxx", "....", "\\\\\\\\", "||||")[place % len(DASHES)]
+            colour, hatch = style(place)[0], HATCHES[place % len(HATCHES)]
             bottom -= BAR_HEIGHT
             spans, row = [(first, last - first) for first, last in ranges], (bottom, 0.75 * BAR_HEIGHT)
             # The outline keeps a range of one α visible.

@@ -1,4 +1,11 @@
-"""Check labelled scores, on the device that holds them."""
+"""Check labelled scores on their own device, and find the order statistics that a band needs.
+
+There is a `Sample` for many scores on the host, for scores on an accelerator, and for a stream that is only counted.
+
+Counting uses bins given by the leading 20 bits of a score's float32 form. A score is rounded up to the next float with
+11 fraction bits, its bin's edge. Rounding up is an increasing map, and `score > edge` holds exactly when the rounded
+score is above the edge. So an edge is a threshold for the raw scores too.
+"""
 
 from numbers import Integral
 from typing import Any
@@ -13,6 +20,7 @@ from np_torch.statistics.band_bounds import Counts, Sample, SortedScores
 from np_torch.statistics.checks import check_count, check_labels, to_numpy
 from np_torch.statistics.threshold import nan_scores
 
+# Stands for any label but 0 and 1, until it is time to wait for the device and raise.
 BAD_LABEL = 2
 
 # From here on, counting the scores in bins costs less than sorting them all.
@@ -25,7 +33,7 @@ INFINITY_BITS = 0x7F800000
 LOWEST_BIN, HIGHEST_BIN = ZERO_BIN - (INFINITY_BITS >> DROPPED_BITS), ZERO_BIN + (INFINITY_BITS >> DROPPED_BITS)
 # Nothing falls below the bin of −∞, so the first slots are free to count bad rows.
 NAN_SLOT, BAD_LABEL_SLOT = 0, 1
-# Rows whose temporaries fit a CPU's cache.
+# So many rows are binned at once, so that the temporaries fit a CPU's cache.
 CHUNK = 1 << 16
 
 
@@ -57,7 +65,8 @@ def as_labelled_scores(
     if ignore_index is not None:
         labels = (labels if isinstance(labels, Tensor) else torch.tensor(to_numpy(labels), device="cpu")).reshape(-1)
         if len(labels) == len(tensor):
-            kept = labels.float() != ignore_index if labels.element_size() == 1 else labels != ignore_index
+            comparable = labels.float() if labels.element_size() == 1 else labels  # in 8 bits, ignore_index could wrap
+            kept = comparable != ignore_index
             tensor, labels = tensor[kept.to(tensor.device)], labels[kept]
     if isinstance(labels, Tensor) and not labels.is_cpu and labels.shape[1:] in ((), (1,)):
         labels = labels.detach().reshape(-1)
@@ -74,15 +83,15 @@ def check_values(scores: Tensor, labels: Tensor) -> None:
     if len(scores) and scores.max().isnan():
         raise nan_scores(to_numpy(scores.isnan().any(dim=1)))
     if count := int((labels == BAD_LABEL).count_nonzero()):
-        raise bad_labels(count, len(labels))
+        raise _bad_labels(count, len(labels))
 
 
-def bad_labels(count: int, total: int) -> ValueError:
+def _bad_labels(count: int, total: int) -> ValueError:
     return ValueError(f"Labels must be 0 or 1; {count} of the {total} are not. Map each row to its true class.")
 
 
 def member_samples(scores: Tensor, labels: Tensor, protected_class: int) -> list[Sample]:
-    """Return a `Sample` for each column of what `as_labelled_scores` gave."""
+    """Return the fastest exact `Sample` for each column of the scores that `as_labelled_scores` gave."""
     check_values(scores, labels)
     if not scores.is_cpu:
         return [DeviceScores(column, labels, protected_class) for column in scores.T]
@@ -92,7 +101,7 @@ def member_samples(scores: Tensor, labels: Tensor, protected_class: int) -> list
 
 
 class SiftedScores:
-    """An exact `Sample` on the host that sorts only the bins in which the ranks asked for fall."""
+    """An exact `Sample` of many scores on the host. It sorts only the bins that hold the ranks asked for."""
 
     def __init__(self, scores: Tensor, labels: Tensor, protected_class: int) -> None:
         self.scores, self.labels, self.protected_class = scores, labels, protected_class
@@ -102,7 +111,7 @@ class SiftedScores:
     def look_up(self, ranks: Counts) -> tuple[Floats, Counts]:
         with torch.device("cpu"):
             counts = empty_counts()
-        slots = count_rows(counts, self.scores, self.labels, self.protected_class).numpy()
+        slots = add_to_bins(counts, self.scores, self.labels, self.protected_class).numpy()
         bins = BinnedScores(counts).bins_of(ranks).numpy()
         wanted = np.zeros(BINS, dtype=bool)
         wanted[bins] = True
@@ -129,12 +138,15 @@ class DeviceScores:
 
 
 def empty_counts() -> Tensor:
-    """Return 16 MiB of slots: the bins of the protected class, then those of the other."""
+    """Return 16 MiB of zero counts: the bins of the protected class, then those of the other."""
     return torch.zeros(2 * BINS, dtype=torch.int64)
 
 
-def count_rows(counts: Tensor, scores: Tensor, labels: Tensor, protected_class: int) -> Tensor:
-    """Add `(N,)` float32 or float64 scores to `counts` in place, and return their slots. No step waits for a device."""
+def add_to_bins(counts: Tensor, scores: Tensor, labels: Tensor, protected_class: int) -> Tensor:
+    """Add `(N,)` float32 or float64 scores to `counts` in place, and return each one's index there.
+
+    No step waits for a device.
+    """
     slots = scores.new_empty(len(scores), dtype=torch.int32)
     size = CHUNK if scores.is_cpu else max(len(scores), 1)
     for start in range(0, len(scores), size):
@@ -148,6 +160,7 @@ def count_rows(counts: Tensor, scores: Tensor, labels: Tensor, protected_class: 
 
 
 def _bins(scores: Tensor) -> Tensor:
+    """Return the number of each score's bin. The numbers rise with the scores."""
     single = scores.float()
     bits = single.view(torch.int32)
     sizes, negative = (bits & 0x7FFFFFFF).clamp_(max=INFINITY_BITS), bits >> 31
@@ -158,7 +171,7 @@ def _bins(scores: Tensor) -> Tensor:
 
 
 class BinnedScores:
-    """The `Sample` of rounded scores that `counts` describes."""
+    """A `Sample` of the scores rounded up to their bins' edges, from the counts alone."""
 
     def __init__(self, counts: Tensor) -> None:
         self.protected, self.other = counts.view(2, BINS).cumsum(dim=1)
@@ -168,9 +181,10 @@ class BinnedScores:
         if nans:
             raise ValueError(f"{nans} of the {total} scores are NaN. Mend the model or its inputs.")
         if bad:
-            raise bad_labels(bad, total)
+            raise _bad_labels(bad, total)
 
     def bins_of(self, ranks: Counts) -> Tensor:
+        """Return the bin that holds the protected score of each rank."""
         bins = torch.searchsorted(self.protected, torch.tensor(ranks, device=self.protected.device))
         return bins.clamp(LOWEST_BIN, HIGHEST_BIN)
 

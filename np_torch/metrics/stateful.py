@@ -13,6 +13,7 @@ from np_torch.errors import PowerWarning, TooFewRowsError, warn
 from np_torch.metrics.plots import plot_bands
 from np_torch.metrics.samples import (
     BinnedScores,
+    add_to_bins,
     as_labelled_scores,
     check_ignore_index,
     check_members,
@@ -20,7 +21,6 @@ from np_torch.metrics.samples import (
     empty_counts,
     member_samples,
 )
-from np_torch.scoring.batches import count_rows
 from np_torch.statistics.band import NPROCBand
 from np_torch.statistics.band_bounds import Sample, band_of, check_grid, require_both_classes
 from np_torch.statistics.checks import check_probability, check_protected_class
@@ -28,8 +28,8 @@ from np_torch.statistics.ranks import min_sample_size, too_few_rows, type1_bound
 
 # Processes can only exchange tensors of one dtype and rank, so each precision has flat lists of its own.
 PRECISIONS = {torch.float32: ("scores32", "labels32"), torch.float64: ("scores64", "labels64")}
-# Lightning calls `compute` there just as after a whole epoch, and tells a metric nothing.
-UNLESS_A_TRIAL = "In a sanity check, which sees only the first rows, that does no harm."
+# A metric cannot tell Lightning's sanity check from a whole epoch, so its warnings end with this.
+UNLESS_SANITY_CHECK = "In a sanity check, which sees only the first rows, that does no harm."
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -40,7 +40,10 @@ def eager(method: Method) -> Method:
 
 
 class ScoreAccumulator(Metric):
-    """Keeps every score with its label or, with `streaming`, counts them in bins."""
+    """The base of both metrics. It keeps every score with its label or, with `streaming`, counts them in bins.
+
+    Its results do not depend on the batching, on casts of the module, or on how processes share the rows.
+    """
 
     is_differentiable = False
     full_state_update = False
@@ -48,6 +51,7 @@ class ScoreAccumulator(Metric):
     plot_upper_bound = 1.0
 
     ignore_index: int | None = None  # a pickle of format 1 has none
+    # The fewest and the most columns of scores in any batch so far.
     narrowest: Tensor
     widest: Tensor
 
@@ -81,20 +85,26 @@ class ScoreAccumulator(Metric):
 
     @eager
     def update(self, preds: Any, target: Any) -> None:
-        """Add a batch. Bad values on an accelerator raise only in `compute`.
+        """Add a batch of scores and their labels.
 
         Args:
             preds: The scores: `(N,)`, `(N, 1)`, two-class logits `(N, 2)`, or `(N, M)` for M splits.
             target: The `(N,)` true labels, 0 or 1.
+
+        Raises:
+            TypeError, ValueError: If they have the wrong type or shape, a score is NaN, or a label is not 0 or 1. Bad
+                values on an accelerator raise only in `compute`.
         """
         scores, labels = self._rows(preds, target)
         if scores.is_cpu:
             check_values(scores, labels)
             scores, labels = scores.to(self.device), labels.to(self.device)
         if self.streaming:
-            if getattr(self, self._counts_name).is_inference() and not torch.is_inference_mode_enabled():
-                setattr(self, self._counts_name, getattr(self, self._counts_name).clone())  # reset during validation
-            count_rows(getattr(self, self._counts_name), scores[:, 0], labels, self.protected_class)
+            counts = getattr(self, self._counts_name)
+            if counts.is_inference() and not torch.is_inference_mode_enabled():  # as after a reset during validation
+                counts = counts.clone()
+                setattr(self, self._counts_name, counts)
+            add_to_bins(counts, scores[:, 0], labels, self.protected_class)
         elif len(scores):
             scores_name, labels_name = PRECISIONS[scores.dtype]
             getattr(self, scores_name).append(scores.flatten().clone())  # the caller may write to its tensor again
@@ -114,8 +124,8 @@ class ScoreAccumulator(Metric):
             self._in_forward = False
 
     def sync(self, *args: Any, **kwargs: Any) -> None:
-        # For a process with no rows torchmetrics would send float32, whatever the others send.
-        # Alone it sends nothing, and the device may lack float64.
+        # A process with no rows needs empty tensors of the right dtypes, or torchmetrics would send float32.
+        # A single process gets none: it sends nothing, and its device may lack float64.
         is_distributed = (kwargs.get("distributed_available") or self.distributed_available_fn)()
         if not self.streaming and not self._is_synced and is_distributed:
             for precision, names in PRECISIONS.items():
@@ -130,11 +140,11 @@ class ScoreAccumulator(Metric):
             try:
                 yield
             except ValueError:
-                self.unsync(should_unsync=self._is_synced)  # else a refusal would leave the metric unusable
+                self.unsync(should_unsync=self._is_synced)  # or the error would leave the metric unusable
                 raise
 
     def _samples(self) -> list[Sample]:
-        """Return the rows so far, member by member. A result from one class says nothing."""
+        """Return a `Sample` of the rows so far for each member. Outside `forward`, warn if a class has no rows."""
         if self.streaming:
             samples: list[Sample] = [BinnedScores(getattr(self, self._counts_name))]
         else:
@@ -143,7 +153,7 @@ class ScoreAccumulator(Metric):
             try:
                 require_both_classes(samples[0], self.protected_class)
             except TooFewRowsError as error:
-                warn(f"{error} The lower bound is 0 until then. {UNLESS_A_TRIAL}", PowerWarning)
+                warn(f"{error} The lower bound is 0 until then. {UNLESS_SANITY_CHECK}", PowerWarning)
         return samples
 
     def _rows(self, preds: Any, target: Any) -> tuple[Tensor, Tensor]:
@@ -164,6 +174,7 @@ class ScoreAccumulator(Metric):
         return torch.cat(scores).view(-1, int(self.widest)), torch.cat(labels)
 
     def _parts(self, names: Sequence[str]) -> list[Tensor]:
+        """Return the non-empty tensors of these states. A state is a list, or one tensor once it is synced."""
         states = [getattr(self, name) for name in names]
         return [part for state in states for part in ([state] if isinstance(state, Tensor) else state) if len(part)]
 
@@ -233,16 +244,30 @@ class NPROC(ScoreAccumulator):
 
     @eager
     def compute(self) -> NPROCBand:
-        """Return the band of all rows since `reset`."""
+        """Compute the band of all rows since `reset`.
+
+        Returns:
+            The `NPROCBand`. If a class has no rows, its lower bound is 0, and there is a `PowerWarning`.
+
+        Raises:
+            ValueError: If scores on an accelerator were NaN or had bad labels, or the batches differed in their number
+                of members.
+        """
         return band_of(self._samples(), self.alphas, self.delta, self.protected_class)
 
     def plot(self, val: Any = None, ax: Any = None, **options: Any) -> tuple[Any, Any]:
-        """Draw a band, and return the figure and axes.
+        """Draw a band with `plot_bands`.
 
         Args:
             val: The band, or several as `plot_bands` takes them; by default that of the rows so far.
             ax: The axes to draw on; by default a new figure's.
             **options: Further arguments of `plot_bands`.
+
+        Returns:
+            The figure and the axes.
+
+        Raises:
+            ImportError: If it needs a new figure, and matplotlib is not installed.
         """
         ax = plot_bands(self.compute() if val is None else val, ax=ax, **options)
         return ax.figure, ax
@@ -294,7 +319,15 @@ class NPPower(ScoreAccumulator):
 
     @eager
     def compute(self) -> Tensor:
-        """Return the lower bound on the power, from all rows since `reset`, as a float32 scalar."""
+        """Compute the lower bound on the power, from all rows since `reset`.
+
+        Returns:
+            A float32 scalar on the metric's device.
+
+        Raises:
+            ValueError: If scores on an accelerator were NaN or had bad labels, or the batches differed in their number
+                of members.
+        """
         samples = self._samples()
         alpha, n = self.alpha, samples[0].n_protected
         if 0 < n < min_sample_size(alpha, self.delta):
@@ -303,17 +336,23 @@ class NPPower(ScoreAccumulator):
             elif not self._in_forward:
                 warn(
                     f"NPPower is 0 whatever the model. {too_few_rows(n, alpha, self.delta, 'protected rows')} "
-                    f"To monitor the least alpha that the rows support, set relax_alpha=True. {UNLESS_A_TRIAL}",
+                    f"To monitor the least alpha that the rows support, set relax_alpha=True. {UNLESS_SANITY_CHECK}",
                     PowerWarning,
                 )
         band = band_of(samples, np.array([alpha]), self.delta, self.protected_class)
         return torch.tensor(band.lower[0], dtype=torch.float32, device=self.device)
 
     def plot(self, val: Any = None, ax: Any = None) -> tuple[Any, Any]:
-        """Draw the metric's values, and return the figure and axes.
+        """Draw the metric's values.
 
         Args:
             val: One value or a list of them; by default that of the rows so far.
             ax: The axes to draw on; by default a new figure's.
+
+        Returns:
+            The figure and the axes.
+
+        Raises:
+            ImportError: If matplotlib is not installed.
         """
         return self._plot(val, ax)

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from np_torch import NPROC, np_roc
-from np_torch.metrics.samples import BAD_LABEL, BinnedScores, count_rows, empty_counts
+from np_torch.metrics.samples import BAD_LABEL, BinnedScores, add_to_bins, empty_counts
 from np_torch.statistics.ranks import upper_bound
 from tests.metrics.samples import ALPHAS, awkward_rows, gaussian_rows
 
@@ -73,7 +73,7 @@ def test_the_state_is_fixed_and_counts_past_32_bits():
 )
 def test_bad_rows_counted_on_an_accelerator_raise_later(scores, labels, message):
     counts = empty_counts()
-    count_rows(counts, torch.tensor(scores), torch.tensor(labels, dtype=torch.int8), 0)
+    add_to_bins(counts, torch.tensor(scores), torch.tensor(labels, dtype=torch.int8), 0)
     with pytest.raises(ValueError, match=message):
         BinnedScores(counts)
 
