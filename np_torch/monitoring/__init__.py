@@ -1,1 +1,1 @@
-"""Watch a certificate while its model is in use."""
+"""Test a certificate against new labelled rows while its model is in use."""

@@ -1,4 +1,4 @@
-"""True labels that arrive for only some rows."""
+"""Handle true labels that arrive for only some rows."""
 
 from collections.abc import Mapping, Sequence
 from numbers import Real
@@ -19,7 +19,7 @@ UNEVEN = (
 
 
 def arrived_labels(labels: Any, space: LabelSpace) -> NDArray[np.int64]:
-    """Check labels, among which None, NaN and pandas' NA have not arrived. Those become `UNKNOWN`."""
+    """Check the labels, and return them with `UNKNOWN` for those that have not arrived: None, NaN or pandas' NA."""
     values = to_numpy(labels)
     if values.dtype.kind == "O" and not any(isinstance(value, str) for value in values.flat):
         numbers = [np.nan if value is None or str(value) == "<NA>" else value for value in values.flat]
@@ -33,7 +33,7 @@ def arrived_labels(labels: Any, space: LabelSpace) -> NDArray[np.int64]:
 
 
 def check_label_rates(label_rates: Any, decisions: Sequence[int]) -> dict[int, float] | None:
-    """Return a chance for each of the head's `decisions`, in their order."""
+    """Check `label_rates`, and return them in the order of the head's `decisions`."""
     if label_rates is None:
         return None
     if not isinstance(label_rates, Mapping):
@@ -52,8 +52,8 @@ def check_label_rates(label_rates: Any, decisions: Sequence[int]) -> dict[int, f
 
 
 def labelled_unevenly(decided: NDArray[Any], true: NDArray[Any], label_rates: Mapping[int, float] | None) -> bool:
-    """Whether the shares of labelled rows, by decision, are clearly out of proportion to `label_rates`."""
-    if (true != UNKNOWN).all():  # the others may have been left out
+    """Return whether the share of labelled rows for each decision is clearly out of proportion to `label_rates`."""
+    if (true != UNKNOWN).all():  # unlabelled rows may have been left out, so the shares are unknown
         return False
     for decisions, labels in zip(np.atleast_2d(decided.T), np.atleast_2d(true.T), strict=True):
         intervals = []

@@ -21,15 +21,15 @@ from np_torch.statistics.ranks import percent
 from np_torch.statistics.triage import REVIEW
 
 FORMAT = 1
-# A fixed list, so that a release which adds a field to certificates still knows a stored monitor's.
-NAMING_FIELDS = ("alpha", "delta", "protected_class", "subgroup", "n", "rank", "thresholds", "margin", "weights")
+# A fixed list, so that a release which adds a field to certificates still accepts a stored monitor.
+FINGERPRINT_FIELDS = ("alpha", "delta", "protected_class", "subgroup", "n", "rank", "thresholds", "margin", "weights")
 
 SILENCE = "No alarm. That is no proof that the guarantee holds: a small excess, or few labels, can go unseen for long."
 
 
 @dataclass(frozen=True)
 class Reading:
-    """What one update showed. Keep them for `plot_monitor`."""
+    """The result of one update. Keep them for `plot_monitor`."""
 
     update: int
     evidence: float
@@ -38,10 +38,11 @@ class Reading:
 
 
 class NPMonitor:
-    """Says when labelled rows contradict a head's certificate. It may be read after every update, for ever.
+    """A sequential test that gives an alarm when labelled rows contradict a head's certificate.
 
-    While all bounds hold, the chance that it ever raises an alarm is at most 1 − `confidence`. Silence is no proof
-    that they hold. The rows must be independent, new to the model, and each given once.
+    It may be read after every update, for ever. While all bounds hold, the chance that it ever raises an alarm is at
+    most 1 − `confidence`. Silence is no proof that they hold. The rows must be independent, new to the model, and each
+    given once.
 
     Args:
         head: A calibrated head of any kind, such as `predictor.head`.
@@ -49,6 +50,10 @@ class NPMonitor:
         label_rates: Maps each decision to the chance that such a row gets its true label, as `{0: 0.05, 1: 1.0}`
             where all flagged rows are checked and one in twenty of the others. Review is −1. By default all are equal.
         own_thresholds: Whether the rule in use is `head(scores, subgroups)`, and not `head(scores)`.
+
+    Raises:
+        NotCalibratedError: If the head has no threshold.
+        TypeError, ValueError: If an argument has the wrong type or value, or does not suit the head.
 
     Examples:
         >>> from np_torch import NPHead, NPMonitor
@@ -72,12 +77,13 @@ class NPMonitor:
         if not isinstance(head, Head):
             raise TypeError(f"head must be an np_torch head, such as predictor.head; got {type(head).__name__}.")
         certificate = head.certificate
-        self.head, self._certificate_name = head, _name_of(certificate)
+        self.head, self._certificate_name = head, _fingerprint(certificate)
         self._subgroups = [bound.subgroup for bound in certificate.bounds if bound.subgroup is not None]
         if own_thresholds and not self._subgroups:
             raise ValueError("own_thresholds needs a head that was calibrated with subgroups. Leave it out.")
-        # Review is the last, so that −1 indexes it.
-        decisions = [*range(head.classes), *[REVIEW] * isinstance(certificate, TriageCertificate)]
+        decisions = list(range(head.classes))
+        if isinstance(certificate, TriageCertificate):
+            decisions.append(REVIEW)  # last, so that −1 indexes it
         self._confidence, self._own_thresholds = check_probability("confidence", confidence), bool(own_thresholds)
         self._label_rates = check_label_rates(label_rates, decisions)
         rates = np.array(list(self._label_rates.values())) if self._label_rates else np.ones(len(decisions))
@@ -88,7 +94,7 @@ class NPMonitor:
             Watch.start(each, Game(each.alpha, is_wrong(certificate, each.protected_class, np.array(decisions)), rates))
             for each in bounds
         )
-        """For each bound, its `bound`, `rows`, `errors`, `rate` and `alarm`."""
+        """The state of each bound's test, with its `bound`, `rows`, `errors`, `rate` and `alarm`."""
         self.grouped = certificate.bounds[0].grouped
         """Whether calibration held out whole groups. Then give one random row of each group and class, once."""
         self.updates = 0
@@ -116,7 +122,7 @@ class NPMonitor:
 
     @property
     def alarms(self) -> tuple[Alarm, ...]:
-        """Each contradicted `bound`, with the update that `raised` its alarm and about `since` when it has failed."""
+        """An alarm for each contradicted `bound`: the update that `raised` it, and `since` about when it has failed."""
         return tuple(watch.alarm for watch in self.watches if watch.alarm)
 
     @property
@@ -125,18 +131,24 @@ class NPMonitor:
         return bool(self.alarms)
 
     def update(self, scores: Any, labels: Any, *, subgroups: Any = None, period: Any = None) -> Reading:
-        """Count one period's rows, once its labels are in. An error leaves the monitor as it was.
-
-        It returns a reading for `plot_monitor`, which has the number of the `update`, the `evidence` after it, and in
-        `rates` each bound's error rate in these rows alone.
+        """Add one period's rows to the test, once its labels are in. If it raises, the monitor stays as it was.
 
         Args:
             scores: The scores of N rows, as the head takes them.
             labels: Their `(N,)` true labels, or `(N, L)` for several. NaN or None has not arrived, and is skipped.
             subgroups: Each row's subgroup, `(N,)`, for a head that was calibrated with them.
             period: A name for these rows, such as their date, by which an alarm says when it began.
+
+        Returns:
+            A reading for `plot_monitor`. It has the number of the `update`, the `evidence` after it, and in `rates`
+            each bound's error rate in these rows alone.
+
+        Raises:
+            TypeError, ValueError: If the scores, labels or subgroups have the wrong type, shape or values,
+                `own_thresholds` lacks `subgroups`, or the head was calibrated again.
+            NotCalibratedError: If the head has lost its threshold.
         """
-        if _name_of(self.head.certificate) != self._certificate_name:
+        if _fingerprint(self.head.certificate) != self._certificate_name:
             raise ValueError("The head was calibrated again since this monitor began. Start a new NPMonitor for it.")
         if self._own_thresholds and subgroups is None:
             raise ValueError("own_thresholds needs each row's subgroup: pass subgroups.")
@@ -145,10 +157,10 @@ class NPMonitor:
         if len(decided) != len(true):
             raise ValueError(f"An update needs one label for each row; got {len(decided)} rows and {len(true)} labels.")
         found, promised = self._read_subgroups(subgroups, len(true))
-        self._doubt_the_sample(decided, true)
+        self._warn_if_biased(decided, true)
 
         now = Moment(self.updates + 1, None if period is None else str(period))
-        counts = [_count(watch, decided, true, found, promised) for watch in self.watches]
+        counts = [_count_decisions(watch, decided, true, found, promised) for watch in self.watches]
         watches = [watch.after(own, now) for watch, own in zip(self.watches, counts, strict=True)]
         named = refuted([watch.log_capital for watch in watches], self._confidence)
         self.watches = tuple(watch.alarmed(now) if place in named else watch for place, watch in enumerate(watches))
@@ -159,7 +171,11 @@ class NPMonitor:
         return Reading(self.updates, self.evidence, tuple(rates))
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the whole state as plain JSON, whose size does not grow with the updates."""
+        """Convert the monitor's whole state to plain JSON.
+
+        Returns:
+            A dict for `from_dict`, whose size does not grow with the updates.
+        """
         rates = {str(decision): rate for decision, rate in (self._label_rates or {}).items()}
         return {
             "format": FORMAT,
@@ -177,11 +193,19 @@ class NPMonitor:
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any], head: Head[Any]) -> "NPMonitor":
-        """Go on from a stored state.
+        """Rebuild a monitor from its stored state.
 
         Args:
             data: What `to_dict` returned.
             head: A head with the certificate that the state was kept for. Any other is refused.
+
+        Returns:
+            A monitor that goes on where the stored one stopped.
+
+        Raises:
+            CheckpointError: If the state is damaged, of a newer format, or kept for another certificate.
+            TypeError: If `head` is no np_torch head.
+            NotCalibratedError: If it has no threshold.
         """
         _check_stored(data, cls(head)._certificate_name)
         try:
@@ -199,7 +223,7 @@ class NPMonitor:
         return describe_monitor(self)
 
     def _read_subgroups(self, subgroups: Any, rows: int) -> tuple[Subgroups | None, NDArray[np.bool_]]:
-        """Return the rows' subgroups, and which rows the certificate speaks of."""
+        """Return the rows' subgroups, and a mask of the rows that the certificate covers."""
         if subgroups is None or not self._subgroups:
             if subgroups is not None:
                 warn("This head was calibrated without subgroups, so only the bound on all rows is watched.")
@@ -212,14 +236,15 @@ class NPMonitor:
             warn(f"Calibration met only the subgroups {self._subgroups}. Rows of {unseen[:8]} are not watched.")
         return found, ~np.isin(found.codes, [found.values.index(value) for value in unseen])
 
-    def _doubt_the_sample(self, decided: NDArray[Any], true: NDArray[Any]) -> None:
+    def _warn_if_biased(self, decided: NDArray[Any], true: NDArray[Any]) -> None:
+        """Warn if the head's decisions seem to have chosen which rows got a label."""
         if labelled_unevenly(decided, true, self._label_rates):
             doubt(UNEVEN)
         elif not self._label_rates and UNKNOWN not in true and all_on_one_side(self.head.certificate, decided, true):
             doubt(ON_ONE_SIDE)
 
 
-def _count(
+def _count_decisions(
     watch: Watch, decided: NDArray[Any], true: NDArray[Any], subgroups: Subgroups | None, promised: NDArray[np.bool_]
 ) -> NDArray[np.int64]:
     """Count the labelled rows of one bound, by decision."""
@@ -230,13 +255,14 @@ def _count(
     return np.bincount(own[bound.rows(true, subgroups) & promised] % kinds, minlength=kinds)
 
 
-def _name_of(certificate: AnyCertificate) -> str:
-    bounds = [[getattr(bound, field) for field in NAMING_FIELDS] for bound in certificate.bounds]
+def _fingerprint(certificate: AnyCertificate) -> str:
+    """Return a digest that identifies the certificate. It is part of a monitor's stored format."""
+    bounds = [[getattr(bound, field) for field in FINGERPRINT_FIELDS] for bound in certificate.bounds]
     rule = [type(certificate).__name__, certificate.order, getattr(certificate, "error", None)]
     return hashlib.sha256(json.dumps([rule, bounds]).encode()).hexdigest()[:16]
 
 
-def _check_stored(data: Any, certificate_name: str) -> None:
+def _check_stored(data: Any, fingerprint: str) -> None:
     version = data.get("format") if isinstance(data, Mapping) else None
     if not isinstance(version, int) or "certificate" not in data:
         raise CheckpointError("This is not the state of a monitor, as NPMonitor.to_dict returns it.")
@@ -244,7 +270,7 @@ def _check_stored(data: Any, certificate_name: str) -> None:
         raise CheckpointError(
             f"The monitor's state has format {version}, and this release reads up to {FORMAT}. Upgrade np_torch."
         )
-    if data["certificate"] != certificate_name:
+    if data["certificate"] != fingerprint:
         raise CheckpointError(
             "The monitor's state belongs to another certificate: other weights, thresholds, alpha or delta. "
             "Give the head that it was kept for, or start a new state for this one."
@@ -252,20 +278,22 @@ def _check_stored(data: Any, certificate_name: str) -> None:
 
 
 def name_bound(bound: Bound, names: Sequence[str] | None = None) -> str:
-    """`names` are the user's, for the classes."""
+    """Return a bound's name for a report, using the user's `names` for the classes if there are any."""
     if names is None:
         return str(bound)
     return repr(names[bound.protected_class]) + ("" if bound.subgroup is None else f" in {bound.subgroup!r}")
 
 
 def describe_monitor(monitor: NPMonitor, names: Sequence[str] | None = None) -> str:
-    lines = [f"Monitor after {monitor.updates:,} update{'s' * (monitor.updates != 1)}"]
+    """Return the monitor's counts, evidence and verdict as text, with any `names` for the classes."""
+    lines = [f"Monitor after {monitor.updates:,} {'update' if monitor.updates == 1 else 'updates'}"]
     lines += [f"{name_bound(watch.bound, names)}: {_describe_rows(watch, monitor)}" for watch in monitor.watches]
     if monitor.skipped:
         lines.append(f"Labels skipped, since they had not arrived: {monitor.skipped:,}")
     if monitor.unseen:
         lines.append(f"Rows skipped, since calibration never met their subgroup: {monitor.unseen:,}")
-    risk, evidence = 1 - monitor.confidence, "over " * (monitor.evidence == MOST_EVIDENCE) + f"{monitor.evidence:.3g}"
+    risk = 1 - monitor.confidence
+    evidence = f"over {MOST_EVIDENCE:.3g}" if monitor.evidence == MOST_EVIDENCE else f"{monitor.evidence:.3g}"
     lines.append(
         f"Evidence against the guarantee: {evidence}. An alarm needs {1 / risk:.6g}, which chance "
         f"ever reaches with probability at most {100 * risk:.6g}%."
@@ -275,9 +303,11 @@ def describe_monitor(monitor: NPMonitor, names: Sequence[str] | None = None) -> 
         f"The alarm came at {alarm.raised}."
         for alarm in monitor.alarms
     ]
-    if verdicts:
-        verdicts.append("It lasts. Find the cause, calibrate on fresh rows, and start a new monitor.")
-    return "\n".join(["\n  ".join(lines), *(verdicts or [SILENCE]), *[ONE_ROW_A_GROUP] * monitor.grouped])
+    advice = "It lasts. Find the cause, calibrate on fresh rows, and start a new monitor."
+    verdicts.append(advice if monitor.alarms else SILENCE)
+    if monitor.grouped:
+        verdicts.append(ONE_ROW_A_GROUP)
+    return "\n".join(["\n  ".join(lines), *verdicts])
 
 
 def _describe_rows(watch: Watch, monitor: NPMonitor) -> str:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from np_torch.metrics.plots import style
 from np_torch.monitoring.monitor import NPMonitor, Reading, name_bound
 
 if TYPE_CHECKING:
@@ -17,12 +18,19 @@ HIGHEST = 1e6
 
 
 def plot_monitor(monitor: NPMonitor, readings: Sequence[Reading], *, names: Sequence[str] | None = None) -> "Figure":
-    """Draw each update's error rates above the evidence, and return the figure.
+    """Draw a monitor's history: each update's error rates, and below them the evidence.
 
     Args:
         monitor: The monitor, after its last update. Of many bounds, the six with the most evidence are drawn.
         readings: What its updates returned, in their order.
         names: A name for each class, for the legend.
+
+    Returns:
+        A new matplotlib figure.
+
+    Raises:
+        ImportError: If matplotlib is not installed.
+        ValueError: If there are no readings, or they have another number of bounds than the monitor.
 
     Examples:
         >>> from np_torch import NPHead, NPMonitor, plot_monitor
@@ -55,8 +63,6 @@ def plot_monitor(monitor: NPMonitor, readings: Sequence[Reading], *, names: Sequ
 
 
 def _draw_rates(ax: "Axes", monitor: NPMonitor, readings: Sequence[Reading], names: Sequence[str] | None) -> None:
-    from np_torch.metrics.plots import style
-
     watches, updates = monitor.watches, [reading.update for reading in readings]
     by_concern = sorted(range(len(watches)), key=lambda place: (not watches[place].alarm, -watches[place].log_capital))
     shown = sorted(by_concern[:MOST_BOUNDS])
