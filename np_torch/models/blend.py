@@ -64,10 +64,17 @@ class TabularBlend(nn.Module):
         return {**self.network.settings, "shares": self.shares}
 
     def forward(self, x: Tensor) -> Tensor:
-        """Return `(N, outputs)` logits.
+        """Score a batch of rows.
 
         Args:
             x: `(N, in_features)` raw cells, with NaN where one is missing.
+
+        Returns:
+            The `(N, outputs)` logits. In training mode, or before `fit_trees`, they are the network's alone.
+
+        Raises:
+            TypeError: If `x` is no tensor.
+            ValueError: If it has another shape.
         """
         logits = widen(self.network(x))
         if self.training or not self.boosted.trees:
@@ -80,21 +87,36 @@ class TabularBlend(nn.Module):
         return (self.shares[0] * logits + self.shares[1] * boosted + self.shares[2] * bagged) / sum(self.shares)
 
     def fit_inputs(self, x: Any) -> "TabularBlend":
-        """Let the network learn its scaling, bins and known codes.
+        """Learn the network's scaling, bins and category codes from training rows.
 
         Args:
             x: `(N, in_features)` training rows, never held-out ones.
+
+        Returns:
+            The blend itself.
+
+        Raises:
+            TypeError, ValueError: If `x` is no table of numbers of that shape, has no rows, or has a categorical cell
+                that is no valid code.
         """
         self.network.fit_inputs(x)
         return self
 
     @torch.no_grad()
     def fit_trees(self, x: Any, y: Any) -> "TabularBlend":
-        """Grow the trees anew, with a seed from PyTorch's generator.
+        """Fit the boosted trees and the forest from scratch, with a seed from PyTorch's generator.
 
         Args:
             x: `(N, in_features)` training rows, never held-out ones.
             y: Their `(N,)` classes, or `(N, outputs)` labels in which NaN is unknown.
+
+        Returns:
+            The blend itself.
+
+        Raises:
+            ImportError: If scikit-learn is not installed.
+            TypeError, ValueError: If `x` or `y` is not numbers of that shape, there are no rows, or a label names no
+                class.
         """
         try:
             from np_torch.models import growing
@@ -106,11 +128,13 @@ class TabularBlend(nn.Module):
         targets = _targets(labels, len(table), self.network.outputs)
         seed = int(torch.randint(2**31, (), device="cpu"))
         if self.categories is not None:
-            self.categories.plant(growing.category_trees(to_numpy(table.float()), self.network.categorical, targets))
+            self.categories.set_trees(
+                growing.category_trees(to_numpy(table.float()), self.network.categorical, targets)
+            )
         cells = to_numpy(self._tree_inputs(table.to(self.exclusive.device)))
         boosted, bagged = growing.grow(cells, targets, seed, threads=torch.get_num_threads())
-        self.boosted.plant(boosted)
-        self.bagged.plant(bagged)
+        self.boosted.set_trees(boosted)
+        self.bagged.set_trees(bagged)
         self.exclusive.fill_(labels.size < targets.size)
         return self
 
@@ -124,7 +148,7 @@ class TabularBlend(nn.Module):
 
 
 def learner(network: nn.Module) -> nn.Module:
-    """Return the part of a network that training steps run."""
+    """Return the part of a model that gradients train: a blend's network, or else the model itself."""
     return network.network if type(network) is TabularBlend else network
 
 
@@ -144,10 +168,14 @@ def _targets(labels: Any, rows: int, outputs: int) -> Any:
             f"got {rows} rows and labels of shape {labels.shape}."
         )
     labels = labels.reshape(rows, -1).astype(np.float64)
-    classes = 2 if labels.shape[1] == outputs else outputs
-    if (wrong := ~np.isin(labels, np.arange(classes)) & ~(np.isnan(labels) & (labels.shape[1] == outputs))).any():
+    one_for_each_output = labels.shape[1] == outputs
+    classes = 2 if one_for_each_output else outputs
+    wrong = ~np.isin(labels, np.arange(classes))
+    if one_for_each_output:
+        wrong &= ~np.isnan(labels)
+    if wrong.any():
         raise ValueError(
             f"With outputs={outputs}, labels must be whole numbers from 0 to {classes - 1}; got {labels[wrong][0]:g}. "
             "Mend them, or give the model one output for each class."
         )
-    return labels if labels.shape[1] == outputs else (labels == np.arange(outputs)).astype(np.float64)
+    return labels if one_for_each_output else (labels == np.arange(outputs)).astype(np.float64)

@@ -18,7 +18,10 @@ PAIRS_AT_ONCE = 1 << 17  # of a row and a tree; so many stay in a processor's ca
 
 @dataclass(frozen=True)
 class Tree:
-    """One entry for each node, the root first. A row goes left where its cell is at most the threshold."""
+    """A decision tree as arrays over its nodes, the root first.
+
+    A row goes left if its cell is at most the threshold.
+    """
 
     column: NDArray[Any]
     threshold: NDArray[Any]
@@ -40,8 +43,8 @@ class Forest(nn.Module):
 
     Either each leaf has a value for every output, or it has one and the trees take the outputs in turn.
 
-    Casts and weight averaging rewrite buffers, so the nodes are none. In the `state_dict` they are one int32 tensor,
-    with a row for each field, and floats as their bits.
+    The nodes are not buffers, since casts and weight averaging rewrite those. In the `state_dict` they are one int32
+    tensor, with a row for each field, and floats as their bits.
     """
 
     grown: Tensor
@@ -49,13 +52,13 @@ class Forest(nn.Module):
     def __init__(self, outputs: int) -> None:
         super().__init__()
         self.outputs = outputs
-        # Written whenever the nodes change, since what watches a model's weights sees only parameters and buffers.
+        # Written whenever the nodes change, since a change of weights is only noticed in parameters and buffers.
         self.register_buffer("grown", torch.zeros(()))
-        self._adopt(torch.zeros(SPLIT_FIELDS + 1, 0, dtype=torch.int32, device="cpu"))
+        self._set_nodes(torch.zeros(SPLIT_FIELDS + 1, 0, dtype=torch.int32, device="cpu"))
 
-    def plant(self, trees: Sequence[Tree]) -> "Forest":
+    def set_trees(self, trees: Sequence[Tree]) -> "Forest":
         """Replace the trees."""
-        self._adopt(torch.from_numpy(_pack(trees)))
+        self._set_nodes(torch.from_numpy(_pack(trees)))
         self.grown.fill_(1)
         return self
 
@@ -81,7 +84,7 @@ class Forest(nn.Module):
                 "These weights come from a copy of the model, such as its average, that was made before the trees "
                 "grew. Call fit_trees before the copy is made, or train with NPClassifier."
             )
-        self._adopt(state.clone())
+        self._set_nodes(state.clone())
 
     def _sum_leaves(self, x: Tensor) -> Tensor:
         # Each column comes twice, with missing cells below and then above every threshold. A node names one of them.
@@ -96,7 +99,8 @@ class Forest(nn.Module):
         terms = self.trees * self.values.shape[1] // self.outputs
         return self.values.index_select(0, node).view(rows, terms, self.outputs).sum(dim=1)
 
-    def _adopt(self, nodes: Tensor) -> None:
+    def _set_nodes(self, nodes: Tensor) -> None:
+        """Keep the packed `nodes`, and unpack them into the tensors that scoring uses on the module's device."""
         nodes, device = nodes.cpu(), self.grown.device
         children = nodes[2].numpy()
         is_split = children != np.arange(len(children))
@@ -115,7 +119,7 @@ class Forest(nn.Module):
         before = self.grown.device
         super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
         if self.grown.device != before:
-            self._adopt(self.nodes)
+            self._set_nodes(self.nodes)
         return self
 
 
@@ -125,7 +129,10 @@ def forests(model: nn.Module) -> dict[str, Forest]:
 
 
 def _pack(trees: Sequence[Tree]) -> NDArray[np.int32]:
-    """Number the nodes level by level, so that the roots come first and a right child follows its sibling."""
+    """Pack the trees into one int32 array, with a row for each field and a column for each node.
+
+    The nodes are numbered level by level, so that the roots come first and a right child follows its sibling.
+    """
     sizes = [len(tree.left) for tree in trees]
     roots = np.cumsum([0, *sizes[:-1]])
     whole = Tree(*(np.concatenate(field) for field in zip(*(vars(tree).values() for tree in trees), strict=True)))
@@ -148,7 +155,7 @@ def _pack(trees: Sequence[Tree]) -> NDArray[np.int32]:
 
 
 def _rounded_down(thresholds: NDArray[Any]) -> NDArray[np.float32]:
-    """A float32 cell lies above a threshold exactly when it lies above that threshold rounded down."""
+    """Round thresholds down to float32, which changes no comparison with a float32 cell."""
     exact = thresholds.astype(np.float64).clip(-LARGEST, LARGEST)
     single = exact.astype(np.float32)
     return np.nextafter(single, np.float32(-np.inf), out=single, where=single > exact)

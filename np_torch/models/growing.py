@@ -14,7 +14,7 @@ from np_torch.models.forest import LARGEST, SPLIT_FIELDS, Tree
 
 Matrix = NDArray[Any]
 
-# A row's time in scoring grows with trees × depth, and a checkpoint's size with their nodes.
+# The time to score a row grows with trees × depth, and a checkpoint's size with the number of nodes.
 ROUNDS, RATE = 250, 0.05
 BOOSTING = {"max_leaf_nodes": 31, "max_depth": 8, "max_features": 0.2, "l2_regularization": 0.1, "min_samples_leaf": 20}
 MOST_BOOSTED_TREES, FEWEST_ROUNDS, HIGHEST_RATE = 1000, 20, 0.3  # with many outputs, each gets fewer and larger steps
@@ -41,7 +41,7 @@ def grow(x: Matrix, targets: Matrix, seed: int, *, threads: int) -> tuple[list[T
 
 
 def category_trees(x: Matrix, columns: Sequence[int], targets: Matrix) -> list[Tree]:
-    """Return a tree for each categorical column, which looks up a number by which to order its codes."""
+    """Return a tree for each categorical column that target-encodes it: it maps each code to a number."""
     centered = _filled(targets) - _filled(targets).mean(axis=0)
     trees = []
     for column in columns:
@@ -57,7 +57,10 @@ def category_trees(x: Matrix, columns: Sequence[int], targets: Matrix) -> list[T
 
 
 def read_boosting(model: HistGradientBoostingClassifier) -> list[Tree]:
-    """Return trees that add up to a binary model's `decision_function`. scikit-learn has no public way to them."""
+    """Convert a binary boosted model to trees that add up to its `decision_function`.
+
+    It reads private attributes, since scikit-learn has no public way to these trees.
+    """
     trees: list[Tree] = []
     for (predictor,) in model._predictors:
         nodes = predictor.nodes
@@ -69,7 +72,7 @@ def read_boosting(model: HistGradientBoostingClassifier) -> list[Tree]:
 
 
 def read_forest(model: ExtraTreesRegressor | RandomForestRegressor) -> list[Tree]:
-    """Return trees whose mean is a model's `predict`."""
+    """Convert a forest to trees whose mean is its `predict`."""
     trees = []
     for tree in (each.tree_ for each in model.estimators_):
         split = tree.feature.clip(min=0), tree.threshold, tree.missing_go_to_left
@@ -78,7 +81,10 @@ def read_forest(model: ExtraTreesRegressor | RandomForestRegressor) -> list[Tree
 
 
 def _bag(x: Matrix, targets: Matrix, seed: int, threads: int) -> tuple[list[Tree], Matrix]:
-    """Return the forest, and each column's importance. Random cuts suit smooth borders, best cuts sharp ones."""
+    """Fit the forest, and return its trees and each column's importance.
+
+    Half of the trees cut at random, which suits smooth borders. The others take the best cut, which suits sharp ones.
+    """
     outputs = targets.shape[1]
     leaves = max(2, BAGGED_BYTES // (BAGGED_TREES * 2 * 4 * (SPLIT_FIELDS + outputs)))
     settings = {"max_leaf_nodes": leaves, "random_state": seed, "n_jobs": threads, **BAGGING}
@@ -98,6 +104,7 @@ def _bag(x: Matrix, targets: Matrix, seed: int, threads: int) -> tuple[list[Tree
 
 
 def _boost(x: Matrix, target: Matrix, seed: int, outputs: int) -> list[Tree]:
+    """Fit boosted trees for one output, on the rows whose `target` is known."""
     rounds = min(ROUNDS, max(FEWEST_ROUNDS, MOST_BOOSTED_TREES // outputs))
     x, target = x[~np.isnan(target)], target[~np.isnan(target)]
     ones, zeros = target.sum(), (1 - target).sum()
@@ -112,7 +119,7 @@ def _boost(x: Matrix, target: Matrix, seed: int, outputs: int) -> list[Tree]:
 
 
 def _filled(targets: Matrix) -> Matrix:
-    """Put each output's mean where it is unknown."""
+    """Replace each unknown target by the mean of its output."""
     known = ~np.isnan(targets)
     return np.where(known, targets, np.nansum(targets, axis=0) / known.sum(axis=0).clip(min=1))
 
@@ -125,7 +132,7 @@ class _Ranks:
         self.table = stats.rankdata(self.values, axis=0, nan_policy="omit").astype(np.float32)
 
     def on_values(self, trees: list[Tree]) -> list[Tree]:
-        """Return trees that split the values as these split the ranks."""
+        """Convert the trees' thresholds from ranks back to the columns' own values."""
         columns = np.concatenate([tree.column for tree in trees])
         cuts = np.concatenate([tree.threshold for tree in trees]).astype(np.float64)
         movable = np.concatenate([tree.left >= 0 for tree in trees]) & np.isfinite(cuts)

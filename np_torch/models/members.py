@@ -33,35 +33,35 @@ class Members(nn.Module):
     def review(self) -> None:
         """Decide again whether the networks can run batched. Call it after changing one of them."""
         networks = list(map(learner, self.networks))
-        self.batched = _alike(networks)
+        self.batched = _same_design(networks)
         if self.batched:  # walking the networks at every step would cost as much as their arithmetic
             self._parameter_owners = _owners(networks, networks[0].named_parameters())
             self._buffer_owners = _owners(networks, networks[0].named_buffers())
 
     def forward(self, x: Any) -> Tensor:
-        # Always the loop: it exports, and a row's score cannot depend on which route ran.
+        # Always the loop: it exports, and a row's score cannot depend on whether vmap ran.
         outputs = [network(x) for network in self.networks]
         if self.average:
             return torch.stack([widen(output) for output in outputs]).mean(dim=0)
         return torch.cat([member_scores(output) for output in outputs], dim=1)
 
     def each(self, inputs: Sequence[Any]) -> Tensor | list[Tensor]:
-        """Return each network's training output for its own input: stacked along a first axis if they ran batched."""
+        """Run each network on its own training input. The outputs are stacked if they ran batched, and else a list."""
         stackable = all(isinstance(x, Tensor) and x.shape == inputs[0].shape for x in inputs)
         if self.batched and stackable and not torch.compiler.is_compiling():
             try:
                 return self._run_batched(torch.stack(list(inputs)))
-            except Exception:  # vmap refuses in many ways, and a fault of the network itself comes back in the loop
+            except Exception:  # vmap fails with many types of error; one of the network's own recurs in the loop below
                 self.batched = False
         return [learner(network)(x) for network, x in zip(self.networks, inputs, strict=True)]
 
     def _run_batched(self, inputs: Tensor) -> Tensor:
         parameters, buffers = _tensors(self._parameter_owners), _tensors(self._buffer_owners)
 
-        shell = _shell(learner(self.networks[0]))
+        template = _copy_structure(learner(self.networks[0]))
 
         def run(state: dict[str, Tensor], x: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
-            output = torch.func.functional_call(shell, state, (x,))
+            output = torch.func.functional_call(template, state, (x,))
             return output, {name: state[name] for name in buffers}
 
         state = {name: torch.stack(tensors) for name, tensors in (parameters | buffers).items()}
@@ -88,6 +88,7 @@ def fresh_networks(network: nn.Module | Callable[[], nn.Module], count: int) -> 
 
 @torch.no_grad()
 def _fresh_copy(network: nn.Module) -> nn.Module:
+    """Copy a network, and draw its trainable parameters anew."""
     fresh = copy.deepcopy(network)
     # Whatever is still NaN afterwards was reached by no reset.
     for parameter in fresh.parameters():
@@ -120,17 +121,21 @@ def _reset(module: nn.Module) -> None:
     vars(module).pop(MEMORY, None)
 
 
-def _shell(module: nn.Module) -> nn.Module:
-    """Copy a network but not its tensors. The copy's are swapped, so a save within a step finds the real ones."""
-    shell = object.__new__(type(module))
-    children = {name: child if child is None else _shell(child) for name, child in module._modules.items()}
-    vars(shell).update(
+def _copy_structure(module: nn.Module) -> nn.Module:
+    """Copy a network's modules, but not its tensors.
+
+    `functional_call` swaps the copy's tensors, so a checkpoint saved within a step still finds the real ones.
+    """
+    template = object.__new__(type(module))
+    children = {name: child if child is None else _copy_structure(child) for name, child in module._modules.items()}
+    vars(template).update(
         vars(module), _parameters=dict(module._parameters), _buffers=dict(module._buffers), _modules=children
     )
-    return shell
+    return template
 
 
 def _check_unshared(networks: Sequence[nn.Module]) -> None:
+    """Raise if two networks share a trainable parameter or a buffer."""
     owners: dict[int, int] = {}
     for member, network in enumerate(networks):
         trainable = [(name, tensor) for name, tensor in network.named_parameters() if tensor.requires_grad]
@@ -141,7 +146,7 @@ def _check_unshared(networks: Sequence[nn.Module]) -> None:
                 )
 
 
-def _alike(networks: Sequence[nn.Module]) -> bool:
+def _same_design(networks: Sequence[nn.Module]) -> bool:
     """Return whether the first network, given another's parameters and buffers, computes what that one does."""
 
     def design(network: nn.Module) -> list[Any]:

@@ -30,7 +30,7 @@ MAX_COLUMN_DROPOUT = 0.3
 
 
 class NumericEncoder(nn.Module):
-    """Gives each column a softly clipped z-score, a missing mark, and a ramp across each of `bins` quantile bins."""
+    """Encodes each numeric column as a softly clipped z-score, a missing flag, and a ramp for each quantile bin."""
 
     center: Tensor
     gain: Tensor
@@ -66,7 +66,8 @@ class NumericEncoder(nn.Module):
         known = np.isfinite(x)
         center, gain = _standardization(x, known)
         starts, slopes, ramp_means = np.zeros((3, self.bins, x.shape[1]))
-        for column in np.flatnonzero(gain) if self.bins else ():
+        binned_columns = np.flatnonzero(gain) if self.bins else ()
+        for column in binned_columns:
             z = ((x[known[:, column], column] - center[column]) * gain[column]).clip(-_FAR, _FAR)
             edges = _bin_edges(z, self.bins)
             used = np.s_[: len(edges) - 1, column]
@@ -81,7 +82,7 @@ class NumericEncoder(nn.Module):
 
 
 class CategoryEncoder(nn.Module):
-    """Marks which of its column's `slots` commonest codes a cell holds, or that it is missing. Others get no mark."""
+    """One-hot encodes each column's `slots` commonest codes, and missing cells. Other codes give all zeros."""
 
     digits: Tensor
     seen_missing: Tensor
@@ -228,10 +229,17 @@ class TabularNetwork(nn.Module):
         return {name: getattr(self, name) for name in inspect.signature(TabularNetwork).parameters}
 
     def forward(self, x: Tensor) -> Tensor:
-        """Return `(N, outputs)` logits.
+        """Score a batch of rows.
 
         Args:
             x: `(N, in_features)` raw cells, with NaN where one is missing.
+
+        Returns:
+            The `(N, outputs)` logits.
+
+        Raises:
+            TypeError: If `x` is no tensor.
+            ValueError: If it has another shape.
         """
         self._check_shape(x)
         x = x.to(next(self.layers.parameters()).dtype)
@@ -245,17 +253,24 @@ class TabularNetwork(nn.Module):
 
     @torch.no_grad()
     def fit_inputs(self, x: Any) -> "TabularNetwork":
-        """Learn the scaling, the bins and the known codes.
+        """Learn each column's scaling, bins and category codes from training rows.
 
         Args:
             x: `(N, in_features)` training rows, never held-out ones.
+
+        Returns:
+            The network itself.
+
+        Raises:
+            TypeError, ValueError: If `x` is no table of numbers of that shape, has no rows, or has a categorical cell
+                that is no valid code.
         """
         table = as_scores(x)
         self._check_shape(table)
         if not len(table):
             raise ValueError("fit_inputs needs at least one training row; got none.")
         rows = to_numpy(table)
-        if self.categories is not None:  # first, since it is the one that can refuse
+        if self.categories is not None:  # first, since only it can raise
             self.categories.fit(rows[:, self.categorical].astype(np.float64))
         if self.numbers is not None:
             self.numbers.fit(rows[:, self.numeric].astype(np.float64))
@@ -264,6 +279,7 @@ class TabularNetwork(nn.Module):
         return self
 
     def _cell_weights(self, cells: Tensor) -> Tensor | float:
+        """Return the factor for each cell's features: column dropout in training, and damping in a wide table."""
         damping = min(1.0, UNDAMPED_COLUMNS / self.in_features)
         if not self.training or self.column_dropout == 0:
             return damping

@@ -51,7 +51,7 @@ def awkward_rows(trees):
 
 
 def scored(trees, x, outputs=1):
-    return Forest(outputs).plant(trees)(torch.from_numpy(x)).numpy()
+    return Forest(outputs).set_trees(trees)(torch.from_numpy(x)).numpy()
 
 
 def test_boosted_trees_score_as_the_library_does():
