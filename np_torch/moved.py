@@ -60,6 +60,8 @@ RENAMED = {
     "monitoring.watch.Streak": "Cusum",
     "scoring.identity.watch.Watch": "WeightTracker",
     "training.callback.processes.team.Team": "Collectives",
+    "training.predicting.shares.indexed.AsLists": "ListBatchSampler",
+    "training.predicting.shares.indexed.Runs": "ConsecutiveBatches",
     "training.seal.Seal": "Unused",
     "training.spawn.Mailbox": "Unused",
 }

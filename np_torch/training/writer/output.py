@@ -28,6 +28,8 @@ GROUP_SCORES, GROUP_BATCHES = 2**17, 2**12
 
 
 class Folder:
+    """The output folder, at a path or an fsspec address."""
+
     def __init__(self, address: str) -> None:
         self.address = address
         self.filesystem, self._root = fsspec.core.url_to_fs(address)
@@ -36,6 +38,7 @@ class Folder:
         return posixpath.join(self._root, name)
 
     def hidden(self, part: str, state: str = "unfinished") -> str:
+        """Return the path of a part while readers must not see it."""
         return self.path(f".{part}.{state}")
 
     def names(self) -> list[str]:
@@ -53,6 +56,7 @@ class Folder:
         return bool(self.filesystem.exists(self.path(name)))
 
     def check_is_free(self, overwrite: bool) -> None:
+        """Raise if the folder holds other files, or a result that may not be overwritten."""
         visible = [name for name in self.names() if name == SUCCESS or not name.startswith((".", "_"))]
         if foreign := [name for name in visible if name != SUCCESS and not PART.fullmatch(name)]:
             raise FileExistsError(
@@ -70,9 +74,9 @@ class Folder:
         return posixpath.basename(path)
 
     def publish(self, parts: list[str]) -> None:
-        """Put these finished parts in the place of any old ones. A failure puts the old ones back.
+        """Replace any old parts by these finished ones. A failure puts the old ones back.
 
-        `_SUCCESS` goes first and comes last, so it never stands beside a mixture, even if the process is killed.
+        `_SUCCESS` is removed first and written last. So it never marks a mixture, even if the process is killed.
         """
         files, names = self.filesystem, self.names()
         moves = [(self.path(name), self.hidden(name, "replaced")) for name in names if PART.fullmatch(name)]
@@ -93,7 +97,7 @@ class Folder:
                 files.rm_file(self.path(name))
 
     def _move_back(self, moves: list[tuple[str, str]]) -> None:
-        """On an object store a move is a copy and a deletion, so one may be half done."""
+        """Undo the `moves`. On an object store a move is a copy and a deletion, so one may be half done."""
         present = set(map(self.path, self.names()))
         if self.path(SUCCESS) in present:
             self.filesystem.rm_file(self.path(SUCCESS))
@@ -114,13 +118,16 @@ def require_pyarrow() -> Any:
     return pyarrow
 
 
-def _for_keeping(values: Any) -> Any:
-    """A small CPU tensor that outlives its step can pin a large block of the heap, so it becomes an array."""
+def _copy_if_on_cpu(values: Any) -> Any:
+    """Copy a CPU tensor to an array, since a small tensor that outlives its step can pin a large block of the heap."""
     return to_numpy(values).copy() if isinstance(values, Tensor) and values.is_cpu else values
 
 
 class Part:
-    """Collects batches where they are. Another thread fetches and writes them, so that no step waits for its device."""
+    """The Parquet file that one process writes.
+
+    Batches wait on their device. Another thread fetches and writes them, so that no step waits for the device.
+    """
 
     def __init__(self, filesystem: Any, path: str, certificate: dict[str, Any]) -> None:
         self.rows = 0
@@ -135,21 +142,21 @@ class Part:
 
     def add(self, columns: dict[str, Any]) -> None:
         """Add a batch's columns: tensors, arrays or lists of one length, which nothing changes afterwards."""
-        self._batches.append({name: _for_keeping(values) for name, values in columns.items()})
+        self._batches.append({name: _copy_if_on_cpu(values) for name, values in columns.items()})
         self.rows += len(columns["row"])
         self._scores += columns["score"].numel()
         if self._scores >= GROUP_SCORES or len(self._batches) >= GROUP_BATCHES:
-            self._hand_over()
+            self._flush()
 
     def close(self) -> None:
         with self._open, self._thread:
-            self._hand_over()
+            self._flush()
             self._wait()
 
     def discard(self) -> None:
-        """Raise nothing, so that the error that led here is the one seen."""
+        """Delete the file. It raises nothing, so that the user sees the error that led here."""
         self._batches = []
-        with suppress(Exception):
+        with suppress(Exception):  # pyarrow and each store have errors of their own
             self.close()
         with suppress(Exception):
             self._filesystem.rm_file(self._path)
@@ -158,7 +165,8 @@ class Part:
         if self._writing is not None:
             self._writing.result()
 
-    def _hand_over(self) -> None:
+    def _flush(self) -> None:
+        """Start writing the waiting batches as one row group."""
         self._wait()  # a slow store holds the loop back, rather than filling memory
         batches, self._batches, self._scores = self._batches, [], 0
         if batches:
@@ -182,6 +190,7 @@ class Part:
         self._writer.write_table(table)
 
     def _join(self, parts: list[Any]) -> Any:
+        """Join one column's values from several batches into an Arrow array."""
         if all(isinstance(part, Tensor) for part in parts):
             return self._nested(to_numpy(torch.cat(parts)))
         if all(isinstance(part, np.ndarray) for part in parts):
@@ -189,7 +198,7 @@ class Part:
         return self._arrow.array([value for part in parts for value in part])
 
     def _nested(self, array: Any) -> Any:
-        """Several values for a row become a plain list, which every reader knows."""
+        """Convert an array to Arrow. Several values for a row become a plain list, which every reader knows."""
         if array.ndim == 1:
             return self._arrow.array(array)
         offsets = np.arange(len(array) + 1) * array.shape[1]

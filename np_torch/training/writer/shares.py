@@ -35,7 +35,7 @@ PROBED_ROWS = 16
 
 
 class Share(ABC):
-    """One process's batches of one loader.
+    """The batches of one loader that this process labels, with each row's position in the data set.
 
     It is no DataLoader, so Lightning leaves it alone. Lightning's own sampler lists all rows in memory, fails with
     fewer rows than processes, and loses rows when the processes shuffle differently.
@@ -57,7 +57,7 @@ class Share(ABC):
             yield batch
 
     def peek_columns(self) -> dict[str, Any]:
-        """Return the columns of the batch whose step is due."""
+        """Return the extra columns of the batch whose step runs next."""
         return self._waiting[0][1]
 
     def take(self, count: int) -> dict[str, Any]:
@@ -74,19 +74,19 @@ class Share(ABC):
 
     @abstractmethod
     def is_finished(self) -> bool:
-        """Whether all its rows have been taken."""
+        """Return whether all its rows have been taken."""
 
     @abstractmethod
     def _batches(self) -> Iterator[tuple[Any, Any]]:
-        """Yield each batch with what `_positions` needs."""
+        """Yield each batch with its `place`, from which `_positions` finds its rows."""
 
     @abstractmethod
     def _positions(self, place: Any, count: int) -> Positions: ...
 
 
 @dataclass(frozen=True)
-class Runs:
-    """Batches of consecutive rows, which take no memory."""
+class ConsecutiveBatches:
+    """Batches of consecutive positions, which are made on demand and so take no memory."""
 
     starts: range
     size: int
@@ -99,10 +99,10 @@ class Runs:
 
 
 @dataclass
-class AsLists:
-    """A batch sampler. A data set gets Python's integers, as from any other."""
+class ListBatchSampler:
+    """Gives batches of positions as lists of Python integers, as a data set expects, and counts those drawn."""
 
-    batches: Runs | Sequence[Positions]
+    batches: ConsecutiveBatches | Sequence[Positions]
     drawn: int = 0
 
     def __len__(self) -> int:
@@ -115,14 +115,17 @@ class AsLists:
 
 
 class IndexedShare(Share):
-    """Takes turns, batch by batch, at the rows that any process's sampler draws. All processes must build it."""
+    """A share of a map-style loader: the processes take turns at the batches, and no row comes twice.
+
+    The rows are those that any process's sampler draws. All processes must build it.
+    """
 
     def __init__(self, loader: Any, columns: Mapping[str, Key], processes: Collectives) -> None:
-        check_data_set(loader, processes)
+        _check_data_set(loader, processes)
         # Without a batch sampler, the sampler gives whole batches, and the data set reads them at once.
         slot = "sampler" if loader.batch_sampler is None else "batch_sampler"
         self._own, self._steps = _own_batches(getattr(loader, slot), len(loader.dataset), processes), 0
-        self._sampler = AsLists(self._own)
+        self._sampler = ListBatchSampler(self._own)
         super().__init__(with_samplers(loader, **{slot: self._sampler}), columns)
 
     def __len__(self) -> int:
@@ -145,26 +148,29 @@ class IndexedShare(Share):
 
 
 def with_samplers(loader: Any, **samplers: Any) -> Any:
-    """Copy a loader, which then gives the batches of these samplers in their order."""
+    """Return a copy of a loader that gives the batches of these samplers, in their order."""
     kept = {"dataset": loader.dataset, "sampler": range(len(loader.dataset)), "batch_sampler": None}
     return copy_loader(loader, {**kept, **samplers, "in_order": True, "persistent_workers": False})
 
 
-def means_all_rows(sampler: Any, rows: int, processes: Collectives) -> bool:
-    """Whether the sampler is one of torch's that orders, weights or shards a whole data set for these processes."""
+def covers_all_rows(sampler: Any, rows: int, processes: Collectives) -> bool:
+    """Return whether the sampler is one of torch's that only orders, weights or shards the whole data set."""
     kind = kind_of(sampler)
     if kind is DistributedSampler:
         return bool(len(sampler.dataset) == rows and sampler.num_replicas == processes.size)
     return kind in (SequentialSampler, RandomSampler, WeightedRandomSampler) and len(sampler) == rows
 
 
-def _own_batches(batch_sampler: Any, rows: int, processes: Collectives) -> Runs | Sequence[Positions]:
+def _own_batches(batch_sampler: Any, rows: int, processes: Collectives) -> ConsecutiveBatches | Sequence[Positions]:
+    """Return the positions in each batch that this process labels. All processes must call it."""
     size = 0
     if kind_of(batch_sampler) is BatchSampler:
-        size = batch_sampler.batch_size * means_all_rows(batch_sampler.sampler, rows, processes)
+        if covers_all_rows(batch_sampler.sampler, rows, processes):
+            size = batch_sampler.batch_size
         batch_sampler = BatchSampler(batch_sampler.sampler, batch_sampler.batch_size, drop_last=False)
-    if size := min(processes.gather(lambda: size)):
-        return Runs(range(processes.rank * size, rows, processes.size * size), size)
+    size = min(processes.gather(lambda: size))
+    if size:  # every process wants all rows, so the samplers need not run
+        return ConsecutiveBatches(range(processes.rank * size, rows, processes.size * size), size)
 
     # Any other sampler may name a subset, shard, pad, or size batches by their content. So see what it draws.
     drawn, seen = list[Positions](), np.zeros(rows, dtype=bool)
@@ -183,7 +189,7 @@ def _own_batches(batch_sampler: Any, rows: int, processes: Collectives) -> Runs 
 
 
 def _unseen(batches: Iterable[Positions], seen: Any) -> Iterator[Positions]:
-    """Yield the batches without the rows that were `seen`, and mark theirs."""
+    """Yield each batch without the rows that are marked in `seen`, and mark the rows yielded."""
     for batch in batches:
         once = batch[np.sort(np.unique(batch, return_index=True)[1])]
         if len(new := once[~seen[once]]):
@@ -201,13 +207,18 @@ def _as_positions(batch: Any, rows: int) -> Positions:
     return found.astype(np.int64)
 
 
-def check_data_set(loader: Any, processes: Collectives) -> None:
-    """Refuse data sets that differ between the processes, and a `collate_fn` that sorts. All must call it."""
+def _check_data_set(loader: Any, processes: Collectives) -> None:
+    """Raise if the processes' data sets differ, or the `collate_fn` reorders rows. All processes must call it.
+
+    Beyond the lengths, both checks rest on a few rows read one by one. They are skipped, with no warning, where those
+    rows cannot be read or collated so. Passing is therefore no proof.
+    """
     own_collate = loader.batch_sampler is not None and loader.collate_fn is not default_collate
     with preserve_random_state():
         first, second = _read_twice(loader) if processes.size > 1 or own_collate else ([], [])
-        reorders = own_collate and _reorders(loader.collate_fn, first)
-    content = digest(first) if first and digest(first) == digest(second) else None  # random rows show nothing
+        reorders = own_collate and _is_seen_to_reorder(loader.collate_fn, first)
+    # Rows that change from one read to the next, as with augmentation, cannot be compared between processes.
+    content = digest(first) if first and digest(first) == digest(second) else None
     sizes, contents, reordering = zip(*processes.gather(lambda: (len(loader.dataset), content, reorders)), strict=True)
     if len(set(sizes)) > 1 or (None not in contents and len(set(contents)) > 1):
         raise UnsafeSetupError(
@@ -222,20 +233,21 @@ def check_data_set(loader: Any, processes: Collectives) -> None:
 
 
 def _read_twice(loader: Any) -> tuple[list[Any], list[Any]]:
+    """Read a few evenly spaced rows twice, and return both readings. They are empty if reading fails."""
     size = len(loader.dataset)
     rows = np.linspace(0, size - 1, min(size, PROBED_ROWS)).round().astype(int).tolist()
-    with suppress(Exception):  # a data set may give whole batches only
+    with suppress(Exception):  # the user's data set may raise anything, as when it gives whole batches only
         items = list(DataLoader(loader.dataset, None, sampler=rows * 2, collate_fn=copy_batch, **workers_of(loader)))
         return items[: len(rows)], items[len(rows) :]
     return [], []
 
 
-def _reorders(collate: Callable[[Any], Any], items: list[Any]) -> bool:
-    """Whether two different rows give the same batch in either order."""
+def _is_seen_to_reorder(collate: Callable[[Any], Any], items: list[Any]) -> bool:
+    """Return whether two different rows give the same batch in either order. False also if `collate` fails."""
 
     def batch(*rows: Any) -> str:
         return digest(collate(copy_batch(list(rows))))
 
-    with suppress(Exception):  # it may need rows that belong together
+    with suppress(Exception):  # the user's function may raise anything, as when it needs rows that belong together
         return any(batch(a, b) == batch(b, a) and batch(a, a) != batch(b, b) for a, b in pairwise(items))
     return False

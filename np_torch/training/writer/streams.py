@@ -1,4 +1,4 @@
-"""Share out batches that come in an order of their own. Checksums show who reads what."""
+"""Share out a loader whose rows have no index, such as a stream. Checksums show which process reads which rows."""
 
 import zlib
 from collections.abc import Iterator, Mapping
@@ -16,17 +16,17 @@ from np_torch.inference.predict_module import Key
 from np_torch.scoring.batches import count_rows, map_tensors
 from np_torch.scoring.collectives import Collectives
 from np_torch.scoring.digests import digest
-from np_torch.training.writer.shares import IndexedShare, Positions, Share, means_all_rows, with_samplers
+from np_torch.training.writer.shares import IndexedShare, Positions, Share, covers_all_rows, with_samplers
 
 FIRST_BATCHES = 4  # of each worker
 ADVICE = "Let every process read the same stream in the same order, or each a shard of its own."
 
 
 class StreamShare(Share):
-    """Processes that read the same stream take turns at its batches. Others keep their shard. All must build it.
+    """A share of a stream: processes that read the same one take turns at its batches, and others keep their shard.
 
-    The first batches tell which it is, and `check` confirms that on all of them. It has no length, since Lightning
-    would stop at one that is too short.
+    The first batches tell which case it is, and `check` confirms that on all of them. All processes must build it. It
+    has no length, since Lightning would stop at one that is too short.
     """
 
     def __init__(self, loader: Any, columns: Mapping[str, Key], processes: Collectives) -> None:
@@ -35,12 +35,16 @@ class StreamShare(Share):
         self._processes, self._workers = processes, max(loader.num_workers if has_workers else 0, 1)
         self._has_one_reader = processes.size * self._workers == 1
         self._sums = [0] * self._workers  # over each worker's rows, in any order
-        self._sequence = self._taken = 0
-        self._is_common = self._has_ended = False
-        self._stream = iter(loader) if not self._has_one_reader else loader
+        self._sequence = 0  # a hash of the batches in their order
+        self._taken = 0
+        self._is_common = False  # whether several processes read the same stream
+        self._has_ended = False
+        self._stream = loader
         if not self._has_one_reader:
+            self._stream = iter(loader)
             self._compare_starts()
-        if (self._workers > 1 or (processes.size > 1 and not self._is_common)) and not columns and processes.rank == 0:
+        is_sharded = self._workers > 1 or (processes.size > 1 and not self._is_common)
+        if is_sharded and not columns and processes.rank == 0:
             warn(
                 "The stream's processes or workers read different rows, which are taken for shards that do not "
                 "overlap. The column 'row' counts through them in turns, which need not be the order of your "
@@ -51,7 +55,7 @@ class StreamShare(Share):
         return self._has_ended and not self._waiting
 
     def check(self) -> None:
-        """Refuse a stream whose rows were labelled twice, or not at all. All processes must call it."""
+        """Raise if rows of the stream were labelled twice, or not at all. All processes must call it at the end."""
         sequences, sums = zip(*self._processes.gather(lambda: (self._sequence, self._sums)), strict=True)
         if self._is_common and len(set(sequences)) > 1:
             raise UnsafeSetupError(f"The processes' streams began alike, and then differed. {ADVICE}")
@@ -61,6 +65,7 @@ class StreamShare(Share):
             raise UnsafeSetupError(f"Two processes' streams gave the same rows in another order. {ADVICE}")
 
     def _compare_starts(self) -> None:
+        """Read the first batches ahead, and decide from their checksums whether the processes read the same stream."""
         first: list[Any] = []
 
         def read() -> tuple[int, ...]:
@@ -71,8 +76,8 @@ class StreamShare(Share):
         self._stream = chain(iter(first), self._stream)
         for start in starts:
             _check_workers([start[worker :: self._workers] for worker in range(self._workers)])
-        self._is_common = len(set(starts)) == 1 < len(starts)
-        if self._is_common and len(set(starts[0])) == 1 < len(starts[0]):
+        self._is_common = _all_alike(starts)
+        if self._is_common and _all_alike(starts[0]):
             raise UnsafeSetupError(
                 "The stream's first batches all look alike, so nothing shows whether the processes read the same "
                 "rows. Put a number or an identifier for each row into the batches."
@@ -90,7 +95,8 @@ class StreamShare(Share):
             if not self._is_common:
                 yield batch, None
                 continue
-            rows = range(start, start := start + count_rows(batch))
+            rows = range(start, start + count_rows(batch))
+            start = rows.stop
             if place % self._processes.size == self._processes.rank:
                 yield batch, rows
         self._has_ended = True
@@ -103,7 +109,7 @@ class StreamShare(Share):
 
 
 def checksum(batch: Any) -> int:
-    """Return a sum over the rows, which neither their order nor the cuts between batches change."""
+    """Return a checksum of a batch: a sum over its rows, so that their order and batching do not change it."""
     values: list[int] = []
 
     def add_whole(part: Any) -> None:
@@ -128,20 +134,25 @@ def _check_workers(readings: Any) -> None:
         )
 
 
+def _all_alike(readings: Any) -> bool:
+    """Return whether there are several readings, and all are equal."""
+    return len(readings) > 1 and len(set(readings)) == 1
+
+
 def _repeats(readings: Any) -> bool:
-    """Whether two readers that had any rows had the same."""
+    """Return whether two readers have the same checksums. Readers without rows do not count."""
     found = [each for each in readings if each]
     return len(set(found)) < len(found)
 
 
 def share_of(loader: Any, columns: Mapping[str, Key], processes: Collectives) -> Share:
-    """Return this process's share. All processes must call it."""
+    """Return this process's share of a loader. All processes must call it."""
     if not is_map_style(loader):
         return StreamShare(loader, columns, processes)
     if loader.batch_sampler is not None or isinstance(loader.sampler, BatchSampler):
         return IndexedShare(loader, columns, processes)
     # Each item is a batch, so only reading them in order tells where its rows lie.
-    if not means_all_rows(loader.sampler, len(loader.dataset), processes):
+    if not covers_all_rows(loader.sampler, len(loader.dataset), processes):
         raise UnsafeSetupError(
             f"With batch_size=None, nothing says which rows a {type(loader.sampler).__name__} draws. "
             "Leave the sampler out, or use a BatchSampler."
