@@ -51,6 +51,11 @@ def write(loader=None, folder="out", module=None, callbacks=(), trainer=None, **
     return make_trainer(writer, *callbacks, **trainer or {}).predict(module, loader)
 
 
+def noted(notes):
+    """Return `columns` that give each row of DATA its entry of `notes`."""
+    return {"note": lambda batch: [notes[row] for row in batch[1] - 1000]}
+
+
 def read(folder="out"):
     assert Path(folder, "_SUCCESS").exists()
     return pd.read_parquet(folder).sort_values("row", kind="stable", ignore_index=True)

@@ -11,7 +11,7 @@ from lightning.pytorch.strategies import ModelParallelStrategy
 from torch.utils.data import DataLoader, Dataset, DistributedSampler, Subset, SubsetRandomSampler
 
 from np_torch import NPCallback, NPPredictor
-from tests.predicting.kit import DATA, ROWS, Stream, make_predictor, write
+from tests.predicting.kit import DATA, ROWS, Stream, make_predictor, noted, write
 from tests.training.kit import Net, ValidatedNet, make_data, make_loader
 
 NEW, NEW_Y = make_data(97, seed=1)
@@ -69,6 +69,9 @@ def cases(rank):
         "frozen": {"loader": make_loader(NEW, NEW_Y), "module": predictor.requires_grad_(False).to_lightning()},
         "beside": own(loaded(), len(NEW)),
         "beside, one batch": own(loaded(), 32),
+        "empty in the first": {"columns": noted([[None, "text"][rank]] * ROWS)},
+        "empty in the second": {"columns": noted([[["text"], []][rank]] * ROWS)},
+        "own types": {"columns": noted([[1, "text"][rank]] * ROWS)},
         "one is cut": {"loader": DataLoader(DATA, 11), "trainer": {"limit_predict_batches": 1}},
         "exists": {"folder": "plain"},
         "own folders": {"folder": f"local-{rank}"},

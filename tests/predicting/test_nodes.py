@@ -7,6 +7,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import duckdb
+import pyarrow.parquet as pq
 import pytest
 from torch.utils.data import DataLoader, Subset
 
@@ -22,6 +24,7 @@ REFUSED = {
     "own folders": "do not all see the same",
     "own data sets": "different data sets",
     "own certificates": "different certificates",
+    "own types": "columns have different types",
     "own shuffles": "the same rows in another order",
     "diverging": "began alike, and then differed",
     "constant": "all look alike",
@@ -73,6 +76,12 @@ def test_two_nodes():
         "sharded stream warns",
         "own shuffles warns",
     }
+    for name, by_rank in {"empty in the first": [None, "text"], "empty in the second": [["text"], []]}.items():
+        notes = [by_rank[row // 4 % 2] for row in range(len(DATA))]
+        assert_rows(read(name))
+        assert certificates(name) == certificates("plain")
+        assert pq.read_table(name).sort_by("row")["note"].to_pylist() == notes
+        assert duckdb.sql(f"select note from '{name}/*.parquet' order by row").fetchall() == [(note,) for note in notes]
     assert_rows(read("one row"), [0])
     assert_rows(read("no rows"), [])
     for table in map(read, ["uneven shards", "empty shard"]):

@@ -150,8 +150,8 @@ class Job:
         names, certificates, schemas = zip(*parts, strict=True)
         if any(each != certificates[0] for each in certificates):
             raise UnsafeSetupError("The processes have different certificates. Give each the same checkpoint.")
-        if len(set(schemas)) > 1:
-            raise ValueError(f"The processes' columns have different types: {' and '.join(sorted(set(schemas)))}.")
+        schema = Part.common_schema(schemas)
+        self.processes.gather(lambda: self.part.conform_to(schema) if self.part else None)
         self._in_first(lambda: self.folder.check_is_free(self.overwrite))  # another job may have finished meanwhile
         self._in_first(lambda: self.folder.publish(list(names)))
 
@@ -162,11 +162,11 @@ class Job:
         which = {"loader": np.full(len(labels), loader, np.int64)} if len(self.shares) > 1 else {}
         self.part.add({**which, "row": columns.pop("row"), "score": scores, "label": labels, **columns})
 
-    def _close(self) -> tuple[str, str, str] | None:
+    def _close(self) -> tuple[str, str, Any] | None:
         if self.part is None:
             return None
         self.part.close()
-        return self.name, repr(self._certificate), ", ".join(f"{each.name} {each.type}" for each in self.part.schema)
+        return self.name, repr(self._certificate), self.part.schema
 
     def _report_cut(self, rows: int) -> None:
         message = (

@@ -6,8 +6,10 @@ Readers skip the names that start with `.` or `_`.
 import json
 import posixpath
 import re
+from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, suppress
+from functools import reduce
 from typing import Any
 
 import fsspec
@@ -123,6 +125,28 @@ def _copy_if_on_cpu(values: Any) -> Any:
     return to_numpy(values).copy() if isinstance(values, Tensor) and values.is_cpu else values
 
 
+def _fill_type(known: Any, other: Any) -> Any:
+    """Return the Arrow type `known`, with what `other` has wherever `known` is null.
+
+    Arrow infers null where it saw no value: for a column of None, the items of empty lists, or a dict's field.
+    """
+    arrow = require_pyarrow()
+    if arrow.types.is_null(known):
+        return other
+    if arrow.types.is_list(known) and arrow.types.is_list(other):
+        return arrow.list_(_fill_type(known.value_type, other.value_type))
+    if arrow.types.is_struct(known) and arrow.types.is_struct(other):
+        return arrow.struct(_fill_schema(known, other))
+    return known
+
+
+def _fill_schema(known: Any, other: Any) -> Any:
+    """Apply `_fill_type` to each field of a schema or struct, and return a schema."""
+    types = {field.name: field.type for field in other}
+    fields = [field.with_type(_fill_type(field.type, types.get(field.name, field.type))) for field in known]
+    return require_pyarrow().schema(fields)
+
+
 class Part:
     """The Parquet file that one process writes.
 
@@ -133,6 +157,7 @@ class Part:
         self.rows = 0
         self.schema: Any = None
         self._filesystem, self._path, self._arrow = filesystem, path, require_pyarrow()
+        self._old_path = f"{path}.replaced"  # where the file waits while it is rewritten
         self._metadata = {CERTIFICATE_KEY: json.dumps(certificate)}
         self._batches: list[dict[str, Any]] = []
         self._scores = 0
@@ -158,8 +183,23 @@ class Part:
         self._batches = []
         with suppress(Exception):  # pyarrow and each store have errors of their own
             self.close()
-        with suppress(Exception):
-            self._filesystem.rm_file(self._path)
+        for path in (self._path, self._old_path):
+            with suppress(Exception):
+                self._filesystem.rm_file(path)
+
+    @staticmethod
+    def common_schema(schemas: Sequence[Any]) -> Any:
+        """Return the schema that all parts can share. A column that is empty in one takes its type from the others."""
+        common = reduce(_fill_schema, schemas)
+        if any(not _fill_schema(each, common).equals(common) for each in schemas):
+            found = {", ".join(f"{field.name} {field.type}" for field in each) for each in schemas}
+            raise ValueError(f"The processes' columns have different types: {' and '.join(sorted(found))}.")
+        return common
+
+    def conform_to(self, schema: Any) -> None:
+        """Give the closed file the `common_schema`, since readers take the types of all parts from the first."""
+        with self._open:
+            self._use_schema(schema)
 
     def _wait(self) -> None:
         if self._writing is not None:
@@ -177,17 +217,40 @@ class Part:
         for name in batches[0]:
             try:
                 column = self._join([batch[name] for batch in batches])
-                columns[name] = column if self.schema is None else column.cast(self.schema.field(name).type)
+                if self.schema is not None:
+                    column = column.cast(_fill_type(self.schema.field(name).type, column.type))
             except (arrow.ArrowException, TypeError, ValueError, RuntimeError) as error:
                 raise ValueError(f"The column {name!r} needs one type and shape in all batches. {error}") from error
-        table = arrow.table(columns, metadata=self._metadata)
-        if self._writer is None:
-            self.schema = table.schema
-            file = self._open.enter_context(self._filesystem.open(self._path, "wb"))
-            # A dictionary only pays for columns of few values.
-            few = [name for name in ("loader", "label", "subgroup") if name in columns]
-            self._writer = self._open.enter_context(arrow.parquet.ParquetWriter(file, self.schema, use_dictionary=few))
+            columns[name] = column
+        table = arrow.table(columns)
+        self._use_schema(table.schema)
         self._writer.write_table(table)
+
+    def _use_schema(self, schema: Any) -> None:
+        """Open the file with `schema`, or rewrite it if it has another: a Parquet file's types cannot change.
+
+        That happens only when a column that was empty so far shows its type. It holds one row group at a time.
+        """
+        if self.schema is None:
+            self._open_file(schema)
+        elif not schema.equals(self.schema):
+            self._open.close()
+            self._filesystem.mv(self._path, self._old_path)
+            self._open_file(schema)
+            with self._filesystem.open(self._old_path, "rb") as file:
+                old = self._arrow.parquet.ParquetFile(file, pre_buffer=False)
+                for group in range(old.num_row_groups):
+                    self._writer.write_table(old.read_row_group(group, use_threads=False).cast(schema))
+            self._filesystem.rm_file(self._old_path)
+
+    def _open_file(self, schema: Any) -> None:
+        self.schema = schema.with_metadata(self._metadata)
+        file = self._open.enter_context(self._filesystem.open(self._path, "wb"))
+        # A dictionary only pays for columns of few values.
+        few = [name for name in ("loader", "label", "subgroup") if name in schema.names]
+        self._writer = self._open.enter_context(
+            self._arrow.parquet.ParquetWriter(file, self.schema, use_dictionary=few)
+        )
 
     def _join(self, parts: list[Any]) -> Any:
         """Join one column's values from several batches into an Arrow array."""
@@ -195,6 +258,7 @@ class Part:
             return self._nested(to_numpy(torch.cat(parts)))
         if all(isinstance(part, np.ndarray) for part in parts):
             return self._nested(np.concatenate(parts))
+        parts = [to_numpy(part) if isinstance(part, Tensor) else part for part in parts]
         return self._arrow.array([value for part in parts for value in part])
 
     def _nested(self, array: Any) -> Any:
