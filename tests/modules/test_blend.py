@@ -11,7 +11,7 @@ import torch
 from sklearn.ensemble import ExtraTreesRegressor, HistGradientBoostingClassifier, RandomForestRegressor
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 
-from np_torch import CheckpointError, TabularBlend, modules
+from np_torch import CheckpointError, TabularBlend, models
 from np_torch.models import growing
 from np_torch.models.forest import Forest
 from tests.trees import few_trees  # noqa: F401
@@ -198,7 +198,7 @@ def test_bad_input_is_named():
 
 def test_only_growing_needs_scikit_learn(monkeypatch):
     blend = grown()
-    monkeypatch.delattr(modules, "growing")
+    monkeypatch.delattr(models, "growing")
     monkeypatch.setitem(sys.modules, growing.__name__, None)
     with pytest.raises(ImportError, match="needs scikit-learn"):
         grown()
