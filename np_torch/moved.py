@@ -9,7 +9,6 @@ from typing import Any
 
 # An earlier module within np_torch, and the one that now has its classes.
 MOVED = {
-    "metrics.triage_plot": "metrics.plots",
     "modules.base": "heads.base",
     "modules.blend": "models.blend",
     "modules.collect": "inference.collect",
@@ -25,7 +24,6 @@ MOVED = {
     "modules.tabular": "models.tabular",
     "modules.tabular_inputs": "models.tabular",
     "modules.triage": "heads.triage",
-    "monitoring.report": "monitoring.monitor",
     "monitoring.watch": "statistics.betting",
     "scoring.collect": "inference.collect",
     "scoring.ensemble": "inference.ensemble",
@@ -34,11 +32,6 @@ MOVED = {
     "scoring.predictor": "inference.predictor",
     "shipping.recalibrating": "inference.certify",
     "shipping.verifying": "inference.verify",
-    "statistics.certify": "statistics.threshold",
-    "statistics.intervals": "statistics.ranks",
-    "statistics.selection": "statistics.threshold",
-    "statistics.ties": "statistics.threshold",
-    "statistics.wording": "statistics.certificate",
     "training.attachment": "training.callback.attachment",
     "training.callback.calibration.calibrator": "training.callback.calibrator",
     "training.callback.processes.team": "scoring.collectives",

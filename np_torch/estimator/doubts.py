@@ -9,7 +9,7 @@ from sklearn.utils import _safe_indexing
 
 from np_torch.estimator.training import is_array
 from np_torch.scoring.digests import MOST_ROWS, describe_copies
-from np_torch.statistics.intervals import binomial_cdf
+from np_torch.statistics.ranks import binomial_cdf
 from np_torch.statistics.split import Rows
 
 FALSE_ALARM = 1e-3

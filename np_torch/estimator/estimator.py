@@ -18,8 +18,8 @@ from np_torch.estimator import doubts
 from np_torch.estimator.scores import learn_sign, raw_scores, tie_margin
 from np_torch.estimator.training import cut_params, fit_copy
 from np_torch.heads.binary import NPHead
-from np_torch.statistics.selection import deciding_gap
 from np_torch.statistics.split import Rows, group_codes, holdout_splits
+from np_torch.statistics.threshold import deciding_gap
 
 
 class NPEstimator(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  # type: ignore[misc]

@@ -9,7 +9,7 @@ from sklearn.metrics import roc_auc_score
 from sklearn.utils import _safe_indexing
 
 from np_torch.statistics.split import Rows
-from np_torch.statistics.ties import fine_margin
+from np_torch.statistics.threshold import fine_margin
 
 
 def raw_scores(estimator: Any, X: Any) -> NDArray[Any]:

@@ -17,9 +17,8 @@ from np_torch.heads.storage import Evidence, decode_state, encode_state, find_re
 from np_torch.statistics.audit import ON_ONE_SIDE, Audit, all_on_one_side, audit_decisions
 from np_torch.statistics.bounds import Bound, Subgroups
 from np_torch.statistics.certificate import Certificate, MulticlassCertificate, MultilabelCertificate, TriageCertificate
-from np_torch.statistics.certify import CalibrationConfig
 from np_torch.statistics.checks import LabelSpace, check_non_negative, to_numpy
-from np_torch.statistics.selection import copied_scores
+from np_torch.statistics.threshold import CalibrationConfig, copied_scores
 
 DEFAULT_LEVEL = 0.05
 RANDOMIZE_NEEDS_TWO = "randomize is for two classes with one threshold. Leave it out with several bounds."

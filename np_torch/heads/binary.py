@@ -12,15 +12,15 @@ from np_torch.heads.base import NO_SUBGROUPS, Head, Margin
 from np_torch.heads.scores import Cutoffs, as_scores, member_scores
 from np_torch.statistics.bounds import Bound, Subgroups, by_subgroup, require_rows
 from np_torch.statistics.certificate import Certificate
-from np_torch.statistics.certify import CalibrationConfig
 from np_torch.statistics.checks import (
     check_count,
     check_probability,
     check_protected_class,
     to_numpy,
 )
-from np_torch.statistics.intervals import upper_bound
+from np_torch.statistics.ranks import upper_bound
 from np_torch.statistics.split import check_suits_folds, doubts_about_folds
+from np_torch.statistics.threshold import CalibrationConfig
 
 
 class NPHead(Head[Certificate]):

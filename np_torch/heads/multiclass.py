@@ -12,7 +12,6 @@ from np_torch.heads.base import Head, Margin, with_alphas
 from np_torch.heads.scores import Cutoffs, as_scores, widen
 from np_torch.statistics.bounds import Bound, Subgroups, require_rows
 from np_torch.statistics.certificate import MulticlassCertificate
-from np_torch.statistics.certify import CalibrationConfig
 from np_torch.statistics.checks import (
     check_alphas,
     check_count,
@@ -24,7 +23,7 @@ from np_torch.statistics.ranks import (
     round_up,
     type1_bound,
 )
-from np_torch.statistics.selection import nan_scores
+from np_torch.statistics.threshold import CalibrationConfig, nan_scores
 
 ERRORS = ("lower_priority", "any")
 

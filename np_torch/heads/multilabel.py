@@ -10,8 +10,8 @@ from np_torch.heads.base import Head, Margin, with_alphas
 from np_torch.heads.scores import Cutoffs, as_scores, widen
 from np_torch.statistics.bounds import Bound, Subgroups, require_rows
 from np_torch.statistics.certificate import MultilabelCertificate
-from np_torch.statistics.certify import CalibrationConfig
 from np_torch.statistics.checks import LabelSpace, check_alphas, check_probability, check_protected_class, to_numpy
+from np_torch.statistics.threshold import CalibrationConfig
 
 
 class NPMultilabelHead(Head[MultilabelCertificate]):

@@ -11,8 +11,8 @@ from np_torch.heads.base import Head, Margin, with_alphas
 from np_torch.heads.scores import Cutoffs, member_scores
 from np_torch.statistics.bounds import Bound, Subgroups, require_rows
 from np_torch.statistics.certificate import TriageCertificate
-from np_torch.statistics.certify import CalibrationConfig
 from np_torch.statistics.checks import check_alphas, check_probability, to_numpy
+from np_torch.statistics.threshold import CalibrationConfig
 from np_torch.statistics.triage import REVIEW
 
 

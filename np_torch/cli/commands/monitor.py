@@ -13,7 +13,6 @@ from np_torch.cli.fresh_rows import CONTRADICTED, FreshRows, add_fresh_arguments
 from np_torch.cli.output import check_output, json_text, taking_turns
 from np_torch.cli.reports.certificates import decision_names
 from np_torch.files import whole_file
-from np_torch.monitoring.report import SILENCE, describe_monitor
 from np_torch.statistics.checks import UNKNOWN
 from np_torch.statistics.triage import REVIEW
 from np_torch.tables.reader.cells import value_key
@@ -34,6 +33,7 @@ def main(argv: list[str]) -> None:
 
     from np_torch.cli.certified_files import CertifiedFile
     from np_torch.cli.monitor_state import MonitorState
+    from np_torch.monitoring.monitor import SILENCE, describe_monitor
 
     with taking_turns(args.state):
         state = MonitorState.read(args.state)

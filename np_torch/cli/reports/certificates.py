@@ -10,9 +10,9 @@ from np_torch.statistics.certificate import (
     MulticlassCertificate,
     MultilabelCertificate,
     TriageCertificate,
+    table_of_bounds,
 )
 from np_torch.statistics.ranks import percent, round_up
-from np_torch.statistics.wording import table_of_bounds
 from np_torch.tables.reader.cells import fold
 
 

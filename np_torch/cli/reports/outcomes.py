@@ -12,7 +12,7 @@ from np_torch.cli.reports.certificates import describe_audit, describe_rates
 from np_torch.heads.base import Head
 from np_torch.statistics.audit import Audit, audit_decisions
 from np_torch.statistics.ranks import percent
-from np_torch.statistics.selection import deciding_gap
+from np_torch.statistics.threshold import deciding_gap
 from np_torch.training.callback.report import TestedRows
 
 # Where α allows fewer errors than this, their interval reaches beyond twice α.

@@ -14,8 +14,7 @@ from numpy.typing import NDArray
 from np_torch.cli.reports.outcomes import Outcomes
 from np_torch.heads.triage import NPTriageHead
 from np_torch.metrics.np_roc import np_roc
-from np_torch.metrics.plots import COLOURS, plot_bands
-from np_torch.metrics.triage_plot import plot_triage
+from np_torch.metrics.plots import COLOURS, plot_bands, plot_triage
 from np_torch.statistics.band import NPROCBand
 from np_torch.statistics.band_bounds import default_alphas
 from np_torch.statistics.ranks import min_sample_size, percent

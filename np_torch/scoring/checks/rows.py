@@ -13,8 +13,8 @@ from np_torch.errors import Finding, UnsafeSetupError, emit
 from np_torch.scoring.batches import copy_batch
 from np_torch.scoring.digests import MOST_ROWS, batch_keys, describe_copies
 from np_torch.statistics.checks import to_numpy
-from np_torch.statistics.intervals import binomial_cdf
-from np_torch.statistics.selection import FEWEST_FOR_PROOF, times_repeated
+from np_torch.statistics.ranks import binomial_cdf
+from np_torch.statistics.threshold import FEWEST_FOR_PROOF, times_repeated
 
 
 class StreamRows:

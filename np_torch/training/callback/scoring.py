@@ -29,7 +29,7 @@ from np_torch.scoring.labels import LabelKey, LabelReader
 from np_torch.scoring.model_state import device_of, evaluating, preserve_random_state, preserve_state, weight_dtype
 from np_torch.scoring.pipeline import HOOKS, ScoringPipeline, own_hooks, pipeline_for
 from np_torch.statistics.ranks import min_sample_size
-from np_torch.statistics.selection import nan_scores
+from np_torch.statistics.threshold import nan_scores
 from np_torch.training.callback.setup_checks import check_scoring
 from np_torch.training.callback.step_checks import Verdict, check_steps, check_unharmed
 from np_torch.training.callback.weights import on_device
