@@ -24,6 +24,7 @@ MOVED = {
     "modules.tabular": "models.tabular",
     "modules.tabular_inputs": "models.tabular",
     "modules.triage": "heads.triage",
+    "monitoring.watch": "statistics.betting",
     "scoring.collect": "inference.collect",
     "scoring.ensemble": "inference.ensemble",
     "scoring.function": "scoring.pipeline",
@@ -49,8 +50,11 @@ MOVED = {
 # The classes of those modules that have another name now.
 RENAMED = {
     "modules.origin.Origin": "Provenance",
+    "monitoring.watch.Streak": "Cusum",
     "scoring.identity.watch.Watch": "WeightTracker",
     "training.callback.processes.team.Team": "Collectives",
+    "training.predicting.shares.indexed.AsLists": "ListBatchSampler",
+    "training.predicting.shares.indexed.Runs": "ConsecutiveBatches",
     "training.seal.Seal": "Unused",
     "training.spawn.Mailbox": "Unused",
 }

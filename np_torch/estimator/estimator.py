@@ -23,8 +23,8 @@ from np_torch.heads.scores import OwnScores, as_scores
 from np_torch.inference.calibration import calibrate
 from np_torch.scoring.pipeline import Function, ScoringPipeline
 from np_torch.statistics.ranks import rank_threshold
-from np_torch.statistics.selection import deciding_gap
 from np_torch.statistics.split import Rows, doubts_about_folds, group_codes, holdout_splits
+from np_torch.statistics.threshold import deciding_gap
 
 
 class NPEstimator(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  # type: ignore[misc]

@@ -23,10 +23,9 @@ from np_torch.scoring.checks.rows import check_copies
 from np_torch.scoring.digests import MOST_ROWS, digest
 from np_torch.scoring.scoring_pass import ScoredRows
 from np_torch.statistics.bounds import Bound
-from np_torch.statistics.intervals import binomial_cdf
-from np_torch.statistics.ranks import rank_threshold
+from np_torch.statistics.ranks import binomial_cdf, rank_threshold
 from np_torch.statistics.split import Rows
-from np_torch.statistics.ties import ROUNDING_STEPS, fine_margin
+from np_torch.statistics.threshold import ROUNDING_STEPS, fine_margin
 
 FALSE_ALARM = 1e-3
 UNSEEN_REPEATS = 3  # rows that look alike may be this much commoner than a sample shows

@@ -35,7 +35,7 @@ from np_torch.scoring.scoring_pass import ScoredRows, score_rows
 from np_torch.statistics.band import NPROCBand
 from np_torch.statistics.band_bounds import default_alphas
 from np_torch.statistics.ranks import min_sample_size
-from np_torch.statistics.selection import nan_scores
+from np_torch.statistics.threshold import nan_scores
 
 RANDOM_REPEATS = 16  # a random draw may seldom show in the scores
 TO_BE_POOLED = "It has the scores of one fold, too few alone. Pool all folds with NPEnsemble.from_checkpoints."

@@ -1,27 +1,29 @@
-"""A test that may be read at any time: bet that an error rate is above α, and see the capital grow if it is.
+"""A sequential test of an error bound, whose result may be read at any time (a test martingale).
 
-While the rate is at most α, the capital is a supermartingale that starts at 1. By Ville's inequality it ever reaches c
-with probability at most 1 / c.
+It bets that the error rate is above α. While the rate is at most α, the capital is a supermartingale that starts at 1.
+By Ville's inequality it ever reaches c with probability at most 1 / c. So a large capital is evidence of a violation.
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-# The rates that are bet on, by their odds over those of the rate to refute.
+from np_torch.statistics.bounds import Bound
+
+# The alternative error rates that are bet on, as odds ratios to the null rate.
 ODDS = np.array([1.25, 1.6, 2.2, 3.5, 8.0])
-# Expected errors, after which the reserve has fallen to 1 / √2 of its first half.
+# After this many expected errors, the reserve has fallen from 1/2 to 1 / (2√2).
 RESERVE_SCALE = 5
 MOST_EVIDENCE = 1e300
 
 
 @dataclass(frozen=True, eq=False)
 class Game:
-    """One bound's rules. Each array has one entry for each decision that the head can give a row of its class."""
+    """The bets against one bound. Each array has an entry for each decision that the head can give."""
 
     alpha: float
     is_wrong: NDArray[np.bool_]
@@ -30,14 +32,14 @@ class Game:
 
     @property
     def null_rate(self) -> float:
-        """The share of errors among the labelled rows, where that among all rows is α."""
+        """The error rate among the labelled rows under the null hypothesis, that the rate among all rows is α."""
         wrong, right = self._extreme_rates
         return self.alpha * wrong / (self.alpha * wrong + (1 - self.alpha) * right)
 
     def log_gains(self, counts: NDArray[Any]) -> NDArray[np.float64]:
-        """Return what rows with these `counts` of each decision multiply each of the five stakes by."""
-        (wrong, right), rate = self._extreme_rates, self.null_rate
-        right_factors = 1 / (1 + rate * (ODDS - 1))  # (1 − p) / (1 − q); an error's p / q is ODDS times that
+        """Return the log likelihood ratio of each alternative rate, for rows with these `counts` of each decision."""
+        wrong, right = self._extreme_rates
+        right_factors = 1 / (1 + self.null_rate * (ODDS - 1))  # (1 − p) / (1 − q); an error's p / q is ODDS times that
         factors = np.where(self.is_wrong[:, None], ODDS * right_factors, right_factors)
         # A row counts in inverse proportion to its chance of a label. That matters only with over two decisions.
         weights = np.where(self.is_wrong, wrong, right) / self.label_rates
@@ -50,11 +52,13 @@ class Game:
         return float(rows[decisions].sum() / rows.sum()) if counts.any() else None
 
     def log_reserve(self, rows: int) -> float:
-        """Return the capital that is not yet staked after so many rows. It is what finds a late change quickly."""
-        return math.log(0.5) - math.log1p(rows * self.null_rate / RESERVE_SCALE) / 2 if rows else 0.0
+        """Return the log of the capital not yet staked after so many rows. This reserve finds a late change quickly."""
+        if not rows:
+            return 0.0
+        return math.log(0.5) - math.log1p(rows * self.null_rate / RESERVE_SCALE) / 2
 
     def play(self, log_stakes: NDArray[np.float64], rows: int, counts: NDArray[Any]) -> NDArray[np.float64]:
-        """Return the stakes after an update with these `counts`, which follows `rows` earlier ones."""
+        """Return the log stakes after an update with these `counts`, which follows `rows` earlier rows."""
         before, after = self.log_reserve(rows), self.log_reserve(rows + int(counts.sum()))
         if after < before:
             released = before + math.log(-math.expm1(after - before))
@@ -66,19 +70,127 @@ class Game:
 
     @property
     def _extreme_rates(self) -> tuple[float, float]:
+        """The highest chance of a label among the wrong decisions, and the lowest among the right ones."""
         return float(self.label_rates[self.is_wrong].max()), float(self.label_rates[~self.is_wrong].min())
 
 
 def shared_evidence(log_capitals: Sequence[float]) -> float:
-    """Return the capital of bounds that each began with an equal part of 1, cut off where a float would overflow."""
+    """Return the mean of the bounds' capitals, which tests all at once. It is capped so that it cannot overflow."""
     log_mean = float(np.logaddexp.reduce(log_capitals)) - math.log(len(log_capitals))
     return math.exp(log_mean) if log_mean < math.log(MOST_EVIDENCE) else MOST_EVIDENCE
 
 
 def refuted(log_capitals: Sequence[float], confidence: float) -> list[int]:
-    """Return which bounds to name: none until the evidence suffices, then the leader and all that suffice alone."""
+    """Return the indices of the bounds that the evidence contradicts.
+
+    There are none until the shared evidence suffices. Then they are the bound with the most capital, and any other
+    whose capital would suffice alone.
+    """
     limit = 1 / (1 - confidence)
     if shared_evidence(log_capitals) < limit:
         return []
     least = min(max(log_capitals), math.log(limit * len(log_capitals)))
     return [place for place, capital in enumerate(log_capitals) if capital >= least]
+
+
+@dataclass(frozen=True)
+class Moment:
+    """Identifies an update, by its number from 1 and the name that the user gave its period."""
+
+    update: int
+    period: str | None = None
+
+    def __str__(self) -> str:
+        return f"update {self.update:,}" + ("" if self.period is None else f" ({self.period!r})")
+
+
+@dataclass(frozen=True)
+class Alarm:
+    """Records that a bound was contradicted, and at which update."""
+
+    bound: Bound
+    raised: Moment
+    since: Moment
+    """The likeliest first update with too many errors. It is an estimate."""
+
+
+@dataclass(frozen=True)
+class Cusum:
+    """Page's CUSUM statistic for one alternative rate. Its `start` estimates when the errors began to rise."""
+
+    log_gain: float = 0.0
+    start: Moment = Moment(1)
+
+    def extended(self, log_gain: float, now: Moment) -> "Cusum":
+        return Cusum(max(self.log_gain + log_gain, 0.0), self.start if self.log_gain else now)
+
+
+@dataclass(frozen=True, eq=False)
+class Watch:
+    """The state of one bound's test: its counts, stakes and alarm. Its size does not grow with the rows."""
+
+    bound: Bound
+    game: Game
+    counts: NDArray[np.int64]
+    """The labelled rows of its class, by decision. Review comes last."""
+    log_stakes: NDArray[np.float64]
+    streaks: tuple[Cusum, ...]
+    alarm: Alarm | None = None
+
+    @classmethod
+    def start(cls, bound: Bound, game: Game) -> "Watch":
+        counts = np.zeros(len(game.is_wrong), dtype=np.int64)
+        return cls(bound, game, counts, np.full(len(ODDS), -np.inf), (Cusum(),) * len(ODDS))
+
+    @property
+    def rows(self) -> int:
+        return int(self.counts.sum())
+
+    @property
+    def errors(self) -> int:
+        return int(self.counts[self.game.is_wrong].sum())
+
+    @property
+    def rate(self) -> float | None:
+        """The error rate so far, corrected for `label_rates`. None without rows."""
+        return self.game.share(self.counts, self.game.is_wrong)
+
+    @property
+    def log_capital(self) -> float:
+        return self.game.log_capital(self.log_stakes, self.rows)
+
+    def after(self, counts: NDArray[np.int64], now: Moment) -> "Watch":
+        """Return the state after an update with these `counts` of each decision."""
+        gains = self.game.log_gains(counts).tolist()
+        return replace(
+            self,
+            counts=self.counts + counts,
+            log_stakes=self.game.play(self.log_stakes, self.rows, counts),
+            streaks=tuple(streak.extended(gain, now) for streak, gain in zip(self.streaks, gains, strict=True)),
+        )
+
+    def alarmed(self, now: Moment) -> "Watch":
+        """Return the state with an alarm raised `now`, unless it has one already."""
+        best = max(self.streaks, key=lambda streak: streak.log_gain)
+        return self if self.alarm else replace(self, alarm=Alarm(self.bound, now, best.start))
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "bound": asdict(self.bound),
+            "counts": self.counts.tolist(),
+            "log_stakes": self.log_stakes.tolist() if self.rows else None,  # JSON has no −∞
+            "streaks": [asdict(streak) for streak in self.streaks],
+            "alarm": self.alarm and {"raised": asdict(self.alarm.raised), "since": asdict(self.alarm.since)},
+        }
+
+    def restored(self, data: Mapping[str, Any]) -> "Watch":
+        """Return a copy of this new watch with the state that `to_dict` stored. Damaged `data` raises."""
+        counts, alarm = np.array(data["counts"], dtype=np.int64), data["alarm"]
+        stakes = np.array(data["log_stakes"], dtype=np.float64) if counts.any() else self.log_stakes
+        streaks = tuple(Cusum(float(each["log_gain"]), Moment(**each["start"])) for each in data["streaks"])
+        if (counts.shape, stakes.shape, len(streaks)) != (self.counts.shape, ODDS.shape, len(ODDS)):
+            raise ValueError(f"the lists of {self.bound} have other lengths")
+        if counts.min() < 0 or (counts.any() and not math.isfinite(stakes.sum())):
+            raise ValueError(f"the numbers of {self.bound} are impossible")
+        alarm = None if alarm is None else Alarm(self.bound, Moment(**alarm["raised"]), Moment(**alarm["since"]))
+        return replace(self, counts=counts, log_stakes=stakes, streaks=streaks, alarm=alarm)
