@@ -18,7 +18,7 @@ from sklearn.preprocessing import OrdinalEncoder
 from torch.utils.data import DataLoader, TensorDataset
 
 from np_torch import NPCallback, NPClassifier, NPEstimator, TabularBlend, TabularNetwork
-from np_torch.cli.trainer.models import default_epochs
+from np_torch.cli.default_model import default_epochs
 
 CONFIGS = Path(__file__).parents[1] / "configs"
 BATCH_SIZE = 128  # that of `np-torch fit`

@@ -18,7 +18,8 @@ from torch.utils.data import DataLoader, TensorDataset
 from np_torch import NPCallback, NPClassifier, NPMonitor, TabularNetwork, plot_monitor
 from np_torch.tables.features import choose_features
 from np_torch.tables.labels import read_labels
-from np_torch.tables.reader import ReadOptions, read_table
+from np_torch.tables.reader import read_table
+from np_torch.tables.table import ReadOptions
 
 ALPHA, TRAINING_SHARE, WEEKS = 0.05, 0.4, 24
 

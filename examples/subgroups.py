@@ -18,7 +18,8 @@ from torch.utils.data import DataLoader, TensorDataset
 from np_torch import Audit, NPCallback, NPClassifier, TabularNetwork
 from np_torch.tables.features import choose_features
 from np_torch.tables.labels import read_labels, read_subgroups
-from np_torch.tables.reader import ReadOptions, read_table
+from np_torch.tables.reader import read_table
+from np_torch.tables.table import ReadOptions
 
 ALPHA, TEST_SHARE = 0.05, 0.3
 RULES = ("plain", "shared", "own")

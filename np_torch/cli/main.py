@@ -13,9 +13,9 @@ from pathlib import Path
 from typing import NoReturn
 
 from np_torch import __version__
-from np_torch.cli.arguments import LIGHT_COMMANDS, LIGHTNING_COMMANDS
+from np_torch.cli.common import LIGHT_COMMANDS, LIGHTNING_COMMANDS
 from np_torch.errors import NotCalibratedError
-from np_torch.tables.remarks import warn
+from np_torch.tables.messages import warn
 
 TABLE_PACKAGES = ("pyarrow", "openpyxl", "python_calamine")
 TRAINING_PACKAGES = ("jsonargparse", "docstring_parser", "typeshed_client", "matplotlib", "sklearn")
@@ -32,9 +32,9 @@ def main(argv: Sequence[str] | None = None) -> None:
             warnings.showwarning = lambda message, *_, **__: warn(str(message))
             _require_extra(command)
             if command in LIGHT_COMMANDS:
-                import_module(f"np_torch.cli.commands.{command}").main(arguments[1:])
+                import_module(f"np_torch.cli.{command}").main(arguments[1:])
             else:
-                import_module("np_torch.cli.trainer.lightning_cli").main(arguments)
+                import_module("np_torch.cli.lightning_cli").main(arguments)
             sys.stdout.flush()
     except KeyboardInterrupt:
         sys.exit(130)

@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from np_torch.tables.labels import merge_unprotected, read_labels, read_subgroups
-from np_torch.tables.reader import ReadOptions, Table, read_table
-from np_torch.tables.remarks import warn
+from np_torch.tables.messages import warn
+from np_torch.tables.reader import read_table
+from np_torch.tables.table import ReadOptions, Table
 
 # Plenty to see a reversed score, at a cost that does not grow with the file.
 DIRECTION_SAMPLE = 20_000

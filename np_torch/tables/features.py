@@ -15,10 +15,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from np_torch.tables.reader import Table
-from np_torch.tables.reader.cells import unquote, value_key
-from np_torch.tables.reader.table import Categories
-from np_torch.tables.remarks import listing, note, warn
+from np_torch.tables.messages import listing, note, warn
+from np_torch.tables.table import Categories, Table, unquote, value_key
 
 Matrix = NDArray[np.float32]
 CODES = 1 << 24  # float32 holds every whole number below this

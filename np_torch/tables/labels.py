@@ -1,14 +1,15 @@
 """From a user's label names to class numbers."""
 
 from collections.abc import Sequence
+from itertools import chain, count
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from np_torch.tables.reader import Table
-from np_torch.tables.reader.cells import value_key
-from np_torch.tables.remarks import listing
+from np_torch.statistics.certificate import AnyCertificate, TriageCertificate
+from np_torch.tables.messages import listing
+from np_torch.tables.table import Table, fold, value_key
 
 
 def read_labels(
@@ -82,3 +83,11 @@ def read_subgroups(
     spelling = {value_key(str(value), as_written=as_written): value for value in known}
     names = [spelling.get(key, name) if key else "" for key, name in zip(values.keys, values.names, strict=True)]
     return np.array(names, dtype=object)[values.codes]
+
+
+def decision_names(certificate: AnyCertificate, names: Sequence[str]) -> list[str]:
+    """Return the labels' `names` and, for triage, a last one for review that is part of none of them."""
+    if not isinstance(certificate, TriageCertificate):
+        return list(names)
+    words = chain(["review", "undecided"], (f"undecided_{number}" for number in count(2)))
+    return [*names, next(word for word in words if not any(word in fold(name) for name in names))]

@@ -11,9 +11,9 @@ import pytest
 from matplotlib import image
 
 from np_torch import NPHead
-from np_torch.cli.trainer.options import TableOptions
-from np_torch.cli.trainer.table_data import TableData
-from np_torch.tables.parts import TEST, VALIDATION
+from np_torch.cli.options import TableOptions
+from np_torch.cli.table_data import TableData
+from np_torch.tables.splits import TEST, VALIDATION
 from tests.cli.patients import QUICK, RUN, TABLE, certificate, patients, read, write
 
 ROOT = Path(__file__).parents[2]

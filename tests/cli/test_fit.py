@@ -8,9 +8,9 @@ import torch
 from scipy import stats
 
 from np_torch import NPClassifier, NPHead
-from np_torch.cli.trainer.options import TableOptions
-from np_torch.cli.trainer.table_data import TableData
-from np_torch.tables.parts import TEST, TRAIN, VALIDATION
+from np_torch.cli.options import TableOptions
+from np_torch.cli.table_data import TableData
+from np_torch.tables.splits import TEST, TRAIN, VALIDATION
 from tests.cli.patients import QUICK, RUN, TABLE, certificate, checkpoint, errors_in, patients, read, write
 
 CONFIGS = Path(__file__).parents[2] / "configs"

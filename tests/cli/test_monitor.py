@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from np_torch import NPHead, NPMonitor
-from np_torch.cli import monitor_state
-from np_torch.cli.output import taking_turns
+from np_torch.cli import monitor as monitor_command
+from np_torch.cli.monitor import taking_turns
 from tests.monitoring.test_monitor import reference_evidence, triage
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "monitor-format1.json"
@@ -111,7 +111,7 @@ def test_a_failure_leaves_the_state_as_it_was(monitor, monkeypatch):
     monitor("2.csv", "--plot", "nowhere/a.png", status=2)
     assert "row 3" in monitor(write("bad.csv", ["1,sick", "high,sick"]), status=2).err
     with monkeypatch.context() as patch:
-        patch.setattr(monitor_state, "json_text", lambda data: "{ \ud800")  # it fails once the file is open
+        patch.setattr(monitor_command, "json_text", lambda data: "{ \ud800")  # it fails once the file is open
         monitor("2.csv", status=2)
     NPHead(0.1).calibrate(range(100)).save("head.pt")
     assert "another certificate" in monitor("2.csv", status=2).err

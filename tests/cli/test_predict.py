@@ -8,10 +8,10 @@ import torch
 from pyarrow import parquet
 
 from np_torch import NPHead
+from np_torch.cli import table_data
 from np_torch.cli.main import main
-from np_torch.cli.trainer import table_data
-from np_torch.cli.trainer.predictions import defuse
-from np_torch.tables.reader import delimited
+from np_torch.cli.predictions import defuse
+from np_torch.tables import delimited
 from tests.cli.patients import QUICK, RUN, TABLE, patients, read, write
 
 NEW = patients(600, seed=1)

@@ -11,9 +11,9 @@ import torch
 import yaml
 
 from np_torch import NPTriageHead
-from np_torch.cli.reports.certificates import decision_names
-from np_torch.cli.reports.outcomes import Outcomes
-from np_torch.cli.reports.run_picture import draw_run
+from np_torch.reports.outcomes import Outcomes
+from np_torch.reports.picture import draw_run
+from np_torch.tables.labels import decision_names
 from np_torch.training.callback.report import TestedRows as ScoredTestRows
 from tests.cli.patients import QUICK, RUN, TABLE, certificate, checkpoint, errors_in, patients, read, write
 from tests.modules.test_triage import draw, order_statistics

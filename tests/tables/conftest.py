@@ -1,6 +1,7 @@
 import pytest
 
-from np_torch.tables.reader import ReadOptions, read_table
+from np_torch.tables.reader import read_table
+from np_torch.tables.table import ReadOptions
 
 
 @pytest.fixture

@@ -7,7 +7,8 @@ import tempfile
 
 import pytest
 
-from np_torch.tables.reader import archives, files, read_chunks
+from np_torch.tables import reader
+from np_torch.tables.reader import read_chunks
 from tests.tables.forms import PACKINGS, as_gzip, as_ods, as_xls, as_zip
 
 TABLE = b"score,label\n0.5,a\n1.5,b\n"
@@ -44,15 +45,15 @@ def test_what_is_not_one_table_is_refused_with_its_cause(read, content, message)
 @pytest.mark.parametrize("packing", ["gzip", "zip"])
 def test_the_limit_is_of_unpacked_bytes(read, monkeypatch, packing):
     content = TABLE + b"2.5,c\n" * 1000
-    monkeypatch.setattr(files, "MOST_BYTES", len(content))
+    monkeypatch.setattr(reader, "MOST_BYTES", len(content))
     assert len(read(PACKINGS[packing](content))) == 1002
     with pytest.raises(ValueError, match="more than 6,024 bytes when unpacked"):
         read(PACKINGS[packing](content + b"\n"))
 
 
 def test_unpacking_stops_at_the_limit(read, monkeypatch):
-    monkeypatch.setattr(files, "MOST_BYTES", 10_000)
-    monkeypatch.setattr(archives, "BLOCK_BYTES", 1000)
+    monkeypatch.setattr(reader, "MOST_BYTES", 10_000)
+    monkeypatch.setattr(reader, "BLOCK_BYTES", 1000)
     with pytest.raises(ValueError, match="when unpacked"):  # and not that its end is missing
         read(as_gzip(TABLE * 10_000)[:-20])
     with pytest.raises(ValueError, match="when unpacked"):

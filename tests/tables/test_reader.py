@@ -6,8 +6,9 @@ import pyarrow as pa
 import pytest
 from pyarrow import parquet
 
-from np_torch.tables.reader import ReadOptions, delimited, files, read_chunks, read_table
-from np_torch.tables.reader.cells import value_key
+from np_torch.tables import delimited, reader
+from np_torch.tables.reader import read_chunks, read_table
+from np_torch.tables.table import ReadOptions, value_key
 
 SCORES = [0.25, -1.5, 1234.5, 3.0, 0.125, 7.75]
 LABELS = ["bénin", "malin", "bénin", "malin", "malin", "bénin"]
@@ -165,7 +166,7 @@ def test_chunks_keep_rows_and_their_numbers(read, tmp_path, monkeypatch):
 
 
 def test_a_file_past_the_limit_is_refused_unread(tmp_path, read, monkeypatch):
-    monkeypatch.setattr(files, "MOST_BYTES", 10)
+    monkeypatch.setattr(reader, "MOST_BYTES", 10)
     with pytest.raises(ValueError, match="the limit is 10"):
         read(b"\x1f\x8b" * 6)
 

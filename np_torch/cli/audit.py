@@ -1,0 +1,249 @@
+"""np-torch audit: check a certificate against fresh labelled scores.
+
+`monitor` reads its head and its scores in the same way. torch is imported late, so that --help need not wait for it.
+"""
+
+import argparse
+import sys
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from np_torch.cli.common import command_parser, probability
+from np_torch.cli.score_files import (
+    add_reading_arguments,
+    add_several_flag,
+    read_scores,
+    reading_options,
+    runs_backwards,
+)
+from np_torch.errors import CheckpointError
+from np_torch.reports.text import describe_audit, json_text
+from np_torch.statistics.checks import UNKNOWN
+from np_torch.tables.labels import decision_names, known_labels, merge_unprotected, read_labels, read_subgroups
+from np_torch.tables.messages import listing, warn
+from np_torch.tables.reader import read_table
+from np_torch.tables.splits import one_per_group
+from np_torch.tables.table import Table, value_key
+
+if TYPE_CHECKING:
+    from np_torch.heads.base import Head
+    from np_torch.tables.record import TableRecord
+
+NAMES_KEY, NAMES_FORMAT = "np_torch_labels", 1
+ANY_OTHER = "any other"
+
+
+CONTRADICTED = 3
+
+
+def main(argv: list[str]) -> None:
+    args = _parser().parse_args(argv)
+
+    model = CertifiedFile.open(args.head, args.protected, several=args.several_unprotected)
+    fresh = read_fresh_rows(args, model)
+    rows = fresh.counted
+    subgroups = None if fresh.subgroups is None else fresh.subgroups[rows]
+    audit = model.head.audit(fresh.scores[rows], fresh.labels[rows], confidence=args.confidence, subgroups=subgroups)
+    if args.json:
+        print(json_text({**audit.to_dict(), "names": fresh.names}), end="")
+    else:
+        print(describe_audit(audit, fresh.names, f"Errors on {len(rows):,} rows", one_a_group=fresh.grouped))
+    if audit.contradicts:
+        sys.exit(CONTRADICTED)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = command_parser(
+        "audit",
+        "Count a certified rule's errors on fresh labelled rows, once. To check again and again, use monitor.\n"
+        f"The exit status is {CONTRADICTED} if they contradict its certificate.",
+        "head.pt march.csv --score risk --label diagnosis --protected malignant",
+    )
+    parser.add_argument("head", help="a checkpoint, or a head that np-torch calibrate saved")
+    parser.add_argument("file", help="a CSV, TSV, Parquet or Excel file of scores and labels")
+    parser.add_argument("--confidence", type=probability, default=0.95, help="of intervals and verdict (default: 0.95)")
+    add_fresh_arguments(parser)
+    return parser
+
+
+@dataclass(frozen=True)
+class CertifiedFile:
+    """A checkpoint or a saved head, and how a table's labels become its classes."""
+
+    path: str
+    head: "Head[Any]"
+    record: "TableRecord | None"
+    names: list[str] | None
+    """One for each class. None where only the protected ones are known, and a table shows the rest."""
+    protected: list[str]
+    order: tuple[int, ...]
+    """The classes of the `protected` labels, and then the others."""
+    several: bool
+    """Whether all labels but the protected ones are one class."""
+
+    @classmethod
+    def open(cls, path: str, protected: list[str], *, several: bool) -> "CertifiedFile":
+        """`protected` and `several` are the user's flags."""
+        from np_torch.heads.checkpoints import load_checkpoint
+        from np_torch.heads.choice import read_head
+        from np_torch.heads.triage import NPTriageHead
+        from np_torch.tables.record import TableRecord
+
+        checkpoint = load_checkpoint(path, skip_objects=True)
+        head, record = read_head(checkpoint, path), TableRecord.from_checkpoint(checkpoint, path)
+        if head.label_space.several:
+            raise ValueError(
+                f"{path} has several labels for each row. Use np-torch test, or head.audit and NPMonitor in Python."
+            )
+        order, bounded, names = head.certificate.order, len(head.protected), None
+        if record is not None:
+            names, protected = record.names, _agreed(record.protected, protected)
+        elif (stored := checkpoint.get(NAMES_KEY)) is not None:
+            if stored["format"] > NAMES_FORMAT:
+                raise CheckpointError(f"{path} names its labels in a newer format. Upgrade np_torch.")
+            first, several = stored["named_class"], stored["several"]
+            names, order = None if several else stored["names"], (first, 1 - first)
+            protected = _agreed([stored["names"][first]], protected)
+        elif isinstance(head, NPTriageHead):
+            names = protected or ["0", "1"]
+            if not len(names) == len(set(map(value_key, names))) == 2:
+                raise ValueError(
+                    "This head protects two labels, and does not know their names. Give --protected twice: "
+                    "first the label that a low score means, then the other."
+                )
+        elif len(order) > bounded + 1:  # only its own numbers can tell the unprotected classes apart
+            names = [str(label) for label in range(head.classes)]
+        elif len(protected) != bounded:
+            times = "once" if bounded == 1 else f"{bounded} times, in order of priority"
+            raise ValueError(f"This head does not know your label names. Give --protected VALUE {times}.")
+        return cls(path, head, record, names, protected, order, several)
+
+    def class_names(self, other: str = ANY_OTHER) -> list[str]:
+        return self.names or [[*self.protected, other][self.order.index(label)] for label in range(len(self.order))]
+
+    def read_labels(self, table: Table, column: int, *, may_lack: bool = False) -> tuple[NDArray[np.int64], list[str]]:
+        """Return the rows' classes and each class's name. Unless the table `may_lack` one, it needs each protected."""
+        if self.names is not None:
+            return known_labels(table, column, self.names), self.names
+        keys = table.labels(column).keys
+        present = [name for name in self.protected if not may_lack or value_key(name) in keys]
+        places, found = read_labels(table, column, present, several=self.several)
+        classes = np.array([*(self.order[self.protected.index(name)] for name in present), self.order[-1]])
+        spelt = dict(zip(present, found, strict=False))
+        names = [spelt.get(name, name) for name in self.protected] + (found[len(present) :] or [ANY_OTHER])
+        names = merge_unprotected(places, names, len(self.protected))[1]
+        return classes[places.clip(max=len(present))], [names[self.order.index(label)] for label in range(len(names))]
+
+
+def _agreed(stored: list[str], given: list[str]) -> list[str]:
+    if given and list(map(value_key, given)) != list(map(value_key, stored)):
+        raise ValueError(f"The checkpoint protects {listing(stored)}, not {listing(given)}. Leave out --protected.")
+    return stored
+
+
+@dataclass(frozen=True, eq=False)
+class FreshRows:
+    scores: NDArray[np.float64]
+    labels: NDArray[np.int64]
+    """`UNKNOWN` where one has not arrived."""
+    names: list[str]
+    subgroups: NDArray[Any] | None
+    counted: NDArray[np.int64]
+    """The labelled rows that are independent: all, or one of each group and class."""
+    grouped: bool
+
+
+def add_fresh_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that `read_fresh_rows` and `CertifiedFile.open` take."""
+    parser.add_argument(
+        "--score",
+        action="append",
+        metavar="COLUMN",
+        help="name or number; once for each member or class (default: score, or as np-torch predict names them)",
+    )
+    parser.add_argument("--label", metavar="COLUMN", help="name or number (default: the checkpoint's, or label)")
+    parser.add_argument(
+        "--protected",
+        action="append",
+        default=[],
+        metavar="VALUE",
+        help="the label whose error is bounded; for several, once each, in order (default: the checkpoint's)",
+    )
+    parser.add_argument("--group", metavar="COLUMN", help="patients or the like (default: the checkpoint's)")
+    parser.add_argument(
+        "--subgroup", metavar="COLUMN", help="give errors by its values too (default: the checkpoint's)"
+    )
+    add_several_flag(parser)
+    parser.add_argument("--json", action="store_true", help="print only the result, as JSON")
+    add_reading_arguments(parser)
+
+
+def read_fresh_rows(
+    args: argparse.Namespace, model: CertifiedFile, *, may_be_pending: bool = False, may_lack: bool = False
+) -> FreshRows:
+    """Read `args.file`. Labels `may_be_pending`, and the file `may_lack` rows of a protected label."""
+    from np_torch.tables.record import score_names
+
+    head, record = model.head, model.record
+    label = args.label or (record.label if record else "label")
+    values = record.names if record else model.protected
+    table = read_table(args.file, reading_options(args), expect=[*(args.score or ["score"]), label], values=values)
+    column = table.find(label)
+    arrived = _labelled(table, column) if may_be_pending else np.arange(len(table))
+    labels, names = np.full(len(table), UNKNOWN), model.class_names()
+    if len(arrived):
+        labels[arrived], names = model.read_labels(_only(table, arrived), column, may_lack=may_lack)
+
+    needed = score_names(head, names)
+    if args.score and len(args.score) != len(needed):
+        raise ValueError(f"This head takes {len(needed)} columns of scores; got --score {len(args.score)} times.")
+    scores = np.stack([read_scores(table, table.find(name)) for name in args.score or needed], axis=1)
+    if head.classes == 2 and runs_backwards(scores[:, 0], labels):
+        warn(f"The head takes a higher score to mean {names[1]!r}, but the {names[0]!r} rows clearly score higher.")
+    if head.classes == 2 and table.matches("prediction"):
+        _warn_of_another_rule(table, decision_names(head.certificate, names), head(scores).numpy())
+
+    group, subgroup = (_find_column(table, role, getattr(args, role), model) for role in ("group", "subgroup"))
+    if group is not None and len(arrived):
+        arrived = one_per_group(arrived, labels, table.complete_categories(group, "group").codes, seed=0)
+    known = [bound.subgroup for bound in head.certificate.bounds]
+    subgroups = None if subgroup is None else read_subgroups(table, subgroup, known)
+    return FreshRows(scores, labels, names, subgroups, arrived, group is not None)
+
+
+def _labelled(table: Table, column: int) -> NDArray[np.int64]:
+    values = table.categories(column)
+    return np.flatnonzero(np.array([key != "" for key in values.keys], dtype=bool)[values.codes])
+
+
+def _only(table: Table, rows: NDArray[np.int64]) -> Table:
+    if len(rows) == len(table):
+        return table
+    return replace(table, columns=[cells.take(rows) for cells in table.columns], rows=table.rows[rows])
+
+
+def _find_column(table: Table, role: str, given: str | None, model: CertifiedFile) -> int | None:
+    if given is not None:
+        return table.find(given)
+    trained = None if model.record is None else model.record.options.get(role)
+    if trained is None:
+        return None
+    if table.matches(str(trained)):
+        return table.find(str(trained))
+    when = "Unless each row is from another group" if role == "group" else "For errors by subgroup"
+    warn(f"{table.source} has no column {trained!r}. {when}, name theirs with --{role}.")
+    return None
+
+
+def _warn_of_another_rule(table: Table, names: list[str], decisions: NDArray[np.int64]) -> None:
+    written = table.categories(table.find("prediction"))
+    places = {value_key(name): place for place, name in enumerate(names)}
+    found = np.array([places.get(key, -1) for key in written.keys])[written.codes]
+    if differing := int(((found >= 0) & (found != decisions % len(names))).sum()):
+        warn(
+            f"In {differing:,} rows the column 'prediction' is not what this head decides, as after another alpha. "
+            "The errors counted are this head's."
+        )

@@ -1,0 +1,225 @@
+"""np-torch fit: train and save a model, then test it on rows set aside or by cross-validation."""
+
+import math
+import re
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.callbacks import ProgressBar
+from lightning.pytorch.strategies import SingleDeviceStrategy
+from tqdm import tqdm
+
+from np_torch.cli.common import progress_bar
+from np_torch.cli.job import Job
+from np_torch.cli.table_data import TableData
+from np_torch.errors import InfeasibleError, NotCalibratedError, TooFewRowsError
+from np_torch.heads.base import Head
+from np_torch.heads.checkpoints import load_checkpoint
+from np_torch.heads.choice import read_head
+from np_torch.reports.outcomes import Outcomes
+from np_torch.reports.run_folder import CROSS_VALIDATED, MODEL, RunFolder, check_unused
+from np_torch.statistics.sizes import CROSS_FIT_ARGUMENTS
+from np_torch.tables.messages import note, warn
+from np_torch.tables.splits import TEST, TRAIN
+from np_torch.training.callback.report import TestedRows
+from np_torch.training.classifier.classifier import TWO_CLASS_HEADS, NPClassifier
+
+TEST_EVERY_ROW = "To test every row, and ship a model that uses all, add --data.test 0 --data.test_folds 5."
+
+NewJob = Callable[[TableData, str, Path], Job]
+"""Builds the same job anew for other rows, with a title for its progress bar and a folder of its own."""
+
+CROSS_FIT_FLAGS = "--model.members 5 --model.combine crossfit"
+
+
+def fit(job: Job, new_job: NewJob) -> None:
+    trainer, table = job.trainer, job.table if isinstance(job.table, TableData) else None
+    folds = table.test_folds() if table and table.options.test_folds else None
+    # Asking fixes the logger's version, which processes started later would otherwise each choose anew.
+    if trainer.logger is None or not trainer.logger.log_dir:
+        check_unused(Path(trainer.default_root_dir))
+    if table is not None and trainer.is_global_zero:
+        print(table.describe(), flush=True)
+    if table is not None and folds is None and table.record.options.get("test_folds") and trainer.is_global_zero:
+        note("To give a resumed fit its cross-validated test, add the first run's config.yaml as --config.")
+    with in_table_terms(table, set()):
+        trainer.fit(**job.arguments)
+    if trainer.fast_dev_run:  # type: ignore[attr-defined]
+        return
+    folder = Path(trainer.log_dir or trainer.default_root_dir)
+    # Only spawned processes were given it, and the checkpoint needs its hyperparameters.
+    trainer.datamodule = job.arguments.get("datamodule")  # type: ignore[attr-defined]
+    trainer.save_checkpoint(folder / MODEL)
+
+    own = job.callback.head
+    if own.evidence is not None and not own.is_calibrated:
+        trainer.print(f"Saved {folder / MODEL}. {own.failure}")
+    elif trainer.is_global_zero:
+        _report(job, new_job, folder, folds)
+    elif folds is not None and own.is_calibrated:
+        _cross_validate(job, new_job, folder, folds)
+
+
+def _report(job: Job, new_job: NewJob, folder: Path, folds: Any) -> None:
+    # From the file, so that all that is said is about the model that ships.
+    path = str(folder / MODEL)
+    head = read_head(load_checkpoint(path, skip_objects=True), path)
+    results, band, shown = RunFolder(folder, head, job.names(head)), job.callback.band, None
+    try:
+        if isinstance(job.table, TableData) and job.table.count(TEST):
+            shown = job.outcomes([(head, _test(job, head))], "test rows")
+            shortage = folds is None and shown.describe_shortage()
+            results.add(shown.describe() + (f"\n\n{shortage}\n{TEST_EVERY_ROW}" if shortage else ""))
+        if folds is not None:
+            results.add("The cross-validated test did not finish.")
+            shown = job.outcomes(_cross_validate(job, new_job, folder, folds), "cross-validated rows")
+            results.replace_last(_describe_cross_validation(job, shown))
+        if shown is None and band is not None and head.evidence is not None:
+            held_out = TestedRows(head.evidence.scores, head.evidence.labels.numpy(), None)
+            # Two probabilities are stored as their difference, which a head that knows its route would refuse.
+            shown = job.outcomes([(head.blank().calibrate_on(head.evidence), held_out)], "held-out rows")
+        if shown is not None and isinstance(head, TWO_CLASS_HEADS):
+            results.draw(shown, band)
+    finally:
+        results.show()
+
+
+def _cross_validate(job: Job, new_job: NewJob, folder: Path, folds: Any) -> list[tuple[Head[Any], TestedRows]]:
+    """Make a whole run without each fold. All processes train, and the first tests."""
+    assert isinstance(job.table, TableData)
+    runs, count, said = [], job.table.options.test_folds, set[str]()
+    for fold in range(count):
+        title, table = f"Test run {fold + 1} of {count}", job.table.testing_on(folds == fold)
+        try:
+            with in_table_terms(table, said, title):
+                run = new_job(table, title, folder / "test_runs")
+                run.trainer.fit(**run.arguments)
+                head = run.callback.head
+                head.require_calibration()
+                if run.trainer.is_global_zero:
+                    runs.append((head, _test(run, head)))
+        except (TooFewRowsError, InfeasibleError, NotCalibratedError) as error:
+            advice = " A larger --data.test_folds leaves each run more rows." * isinstance(error, TooFewRowsError)
+            raise type(error)(f"The model is saved, but its test stopped. {title}: {error}{advice}") from error
+    return runs
+
+
+def _describe_cross_validation(job: Job, outcomes: Outcomes) -> str:
+    assert isinstance(job.table, TableData)
+    unit = "group" if outcomes.grouped else "row"
+    used = "all but its test rows" if job.table.count(TEST) else "all rows"
+    lines = [
+        CROSS_VALIDATED,
+        f"Each {unit} was tested once, by one of {len(outcomes.runs)} whole runs (split, training, calibration) "
+        "that never saw it.",
+        f"The errors describe this procedure, not the saved model, which split {used} to train and calibrate.",
+        "Each run had fewer rows than that. The runs share rows, so the intervals are approximate.",
+    ]
+    if job.table.np_torch_doubts:
+        lines.append("Warning: if rows are related, as said above, the errors below are too low.")
+    usual = outcomes.describe_usual_rule(are_logits=isinstance(job.arguments["model"], NPClassifier))
+    return "\n\n".join(["\n  ".join(lines), outcomes.describe(), usual])
+
+
+def _test(job: Job, head: Head[Any]) -> TestedRows:
+    """Score the table's test rows, on the fit's device and in its precision."""
+    assert isinstance(job.table, TableData)
+    strategy = job.trainer.strategy
+    trainer = Trainer(
+        strategy=SingleDeviceStrategy(
+            strategy.root_device, strategy.accelerator, precision_plugin=strategy.precision_plugin
+        ),
+        devices=1,
+        logger=False,
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+    )
+    arguments = {"model": job.arguments["model"], "dataloaders": job.table.evaluation_loader(TEST)}
+    return job.score(trainer, "test", head, arguments, job.table.subgroups_of(TEST))
+
+
+@contextmanager
+def in_table_terms(table: TableData | None, said: set[str], title: str = "") -> Iterator[None]:
+    """Reword warnings and `TooFewRowsError`. `said` keeps each kind of warning from coming twice."""
+    if table is None:
+        yield
+        return
+    said.update(map(_kind, table.np_torch_doubts))  # when the table was read
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        if _kind(str(message)) not in said:
+            said.add(_kind(str(message)))
+            with tqdm.external_write_mode(sys.stderr):
+                warn(f"{title}: " * bool(title) + _reword(str(message), table))
+
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = show
+            yield
+    except TooFewRowsError as error:
+        short = _named_classes(str(error), table) or list(range(len(table.record.protected)))
+        aside = int((np.isin(table.labels, short) & (table.parts != TRAIN)).sum())
+        where = "its test and validation" if title else "--data.test and --data.validation"
+        more = f" {aside:,} more protected rows went to {where}." * bool(aside)
+        raise TooFewRowsError(_reword(str(error), table) + more) from error
+
+
+def _reword(message: str, table: TableData) -> str:
+    message = message.replace(CROSS_FIT_ARGUMENTS, CROSS_FIT_FLAGS)
+    names = table.record.names
+    return " ".join([message, *(f"Class {label} is {names[label]!r}." for label in _named_classes(message, table))])
+
+
+def _named_classes(message: str, table: TableData) -> list[int]:
+    return [label for label in range(len(table.record.names)) if re.search(rf"class {label}\b", message)]
+
+
+def _kind(message: str) -> str:
+    return re.sub(r"[\d,.]+", "", message)
+
+
+class FitProgress(ProgressBar):
+    def __init__(self, title: str) -> None:
+        super().__init__()
+        self.title, self.enabled = title, True
+        self.bar: Any = None
+
+    def enable(self) -> None:
+        self.enabled = True
+
+    def disable(self) -> None:
+        self.enabled = False
+
+    def print(self, *args: Any, **kwargs: Any) -> None:
+        with tqdm.external_write_mode():
+            print(*args, **kwargs)
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        total = trainer.estimated_stepping_batches
+        known = total if 0 < total < math.inf else None
+        self.bar = progress_bar(self.title, "step", total=known, initial=trainer.global_step, disable=not self.enabled)
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any, **__: Any) -> None:
+        if self.bar.update(trainer.global_step - self.bar.n):
+            self._show_metrics(trainer)
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._show_metrics(trainer)
+        self._close()
+
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+        self._close()
+
+    def _show_metrics(self, trainer: Trainer) -> None:
+        self.bar.set_postfix(trainer.progress_bar_metrics, refresh=False)
+
+    def _close(self) -> None:
+        if self.bar is not None:
+            self.bar.close()
+        self.bar = None

@@ -1,0 +1,290 @@
+"""np-torch monitor: add a period's labelled scores to a running test of a certificate.
+
+torch is imported late, so that --help need not wait for it.
+"""
+
+import argparse
+import hashlib
+import json
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import asdict, dataclass, field
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from np_torch.cli.audit import CONTRADICTED, CertifiedFile, FreshRows, add_fresh_arguments, read_fresh_rows
+from np_torch.cli.common import check_output, command_parser, probability
+from np_torch.errors import CheckpointError
+from np_torch.files import whole_file
+from np_torch.monitoring.report import SILENCE, describe_monitor
+from np_torch.reports.text import json_text
+from np_torch.statistics.checks import UNKNOWN
+from np_torch.statistics.triage import REVIEW
+from np_torch.tables.labels import decision_names
+from np_torch.tables.messages import listing, note, warn
+from np_torch.tables.splits import hash_rows
+from np_torch.tables.table import value_key
+
+if TYPE_CHECKING:
+    from np_torch.heads.base import Head
+    from np_torch.monitoring.monitor import NPMonitor, Reading
+
+PICTURES = (".png", ".svg", ".pdf")
+NEW_STATE = "A test's terms cannot change while it runs. Leave out the flag, or name a new file as --state."
+
+# Two periods may give the same few scores by chance, but not this many different ones.
+FEWEST_TELLING_SCORES = 10
+
+
+@dataclass(frozen=True)
+class CountedFile:
+    name: str
+    digest: str
+    """Of its bytes."""
+    rows: int
+    scores: str | None
+    """A hash of its scores in any order, which a copy in another format, or with more labels, shares."""
+    reading: "Reading"
+
+
+@dataclass
+class MonitorState:
+    """What a state file holds. `NPMonitor.from_dict` reads the file too, and the reverse."""
+
+    path: Path
+    stored: dict[str, Any] | None = None
+    protected: list[str] = field(default_factory=list)
+    """The labels that --protected named, once a file has shown that they are spelt right."""
+    names: list[str] | None = None
+    files: list[CountedFile] = field(default_factory=list)
+
+    @classmethod
+    def read(cls, path: Path) -> "MonitorState":
+        """Read the file, if there is one yet."""
+        from np_torch.monitoring.monitor import Reading
+
+        if not path.exists():
+            return cls(path)
+        try:
+            stored = json.loads(path.read_bytes())
+            files = [CountedFile(**each | {"reading": Reading(**each["reading"])}) for each in stored.get("files", [])]
+            return cls(path, stored, list(stored.get("protected", [])), stored.get("names"), files)
+        except (ValueError, TypeError, KeyError, AttributeError) as error:
+            raise CheckpointError(
+                f"{path} is damaged, or is not the state of a monitor. Restore it, or name a new file as --state."
+            ) from error
+
+    def monitor(self, head: "Head[Any]") -> "NPMonitor | None":
+        from np_torch.monitoring.monitor import NPMonitor
+
+        try:
+            return None if self.stored is None else NPMonitor.from_dict(self.stored, head)
+        except CheckpointError as error:
+            raise CheckpointError(f"{self.path}: {error}") from error
+
+    def refuse_counted(self, name: str, digest: str, scores: NDArray[np.float64]) -> None:
+        """Raise for a file that was counted, or that has grown from one at either end."""
+        totals = _running_hashes(scores)
+        for earlier in self.files:
+            has_its_rows = earlier.rows <= len(scores) and earlier.scores in (
+                _hash_of(totals, 0, earlier.rows),
+                _hash_of(totals, len(scores) - earlier.rows, len(scores)),
+            )
+            if has_its_rows or earlier.digest == digest:
+                raise ValueError(
+                    f"{name} holds the {earlier.rows:,} rows that update {earlier.reading.update:,} counted, from "
+                    f"{earlier.name!r}. Counting rows twice could raise a false alarm, so nothing was changed. "
+                    "Give each period's rows once, in a file of their own. To see the verdict, leave out the file."
+                )
+
+    def add(self, name: str, digest: str, scores: NDArray[np.float64], reading: "Reading", *, has_labels: bool) -> None:
+        """Note a counted file. One without any labels may come again with them."""
+        is_telling = has_labels and len(np.unique(scores, axis=0)) >= FEWEST_TELLING_SCORES
+        of_scores = _hash_of(_running_hashes(scores), 0, len(scores)) if is_telling else None
+        self.files.append(CountedFile(name, digest, len(scores), of_scores, reading))
+
+    def write(self, monitor: "NPMonitor") -> None:
+        own = {"protected": self.protected, "names": self.names, "files": [asdict(each) for each in self.files]}
+        with whole_file(self.path) as scratch:
+            scratch.write_text(json_text(monitor.to_dict() | own), encoding="utf-8")
+
+
+def main(argv: list[str]) -> None:
+    args = _parser().parse_intermixed_args(argv)
+    _check_paths(args)
+
+    with taking_turns(args.state):
+        state = MonitorState.read(args.state)
+        if (
+            args.protected
+            and state.protected
+            and [*map(value_key, args.protected)] != [*map(value_key, state.protected)]
+        ):
+            raise ValueError(f"{args.state} was started with --protected {listing(state.protected)}. {NEW_STATE}")
+        model = CertifiedFile.open(args.head, args.protected or state.protected, several=args.several_unprotected)
+        fresh = args.file and read_fresh_rows(args, model, may_be_pending=True, may_lack=state.names is not None)
+        names = state.names or (fresh.names if fresh else model.class_names())
+        monitor = _monitor(args, state, model, names)
+        if fresh:
+            _count(args, state, monitor, fresh)
+        if args.plot:  # first, so that a command which fails has counted nothing
+            _draw(args.plot, state, monitor, names)
+        if fresh:
+            state.write(monitor)
+    if fresh and state.stored is None:
+        note(f"Started a new monitor in {args.state}.")
+
+    if args.json:
+        caveat = None if monitor.contradicts else SILENCE
+        print(json_text(monitor.to_dict() | {"names": names, "grouped": monitor.grouped, "caveat": caveat}), end="")
+    else:
+        print(describe_monitor(monitor, names))
+    if monitor.contradicts:
+        sys.exit(CONTRADICTED)
+
+
+def label_rate(text: str) -> tuple[str, float]:
+    """An argparse type."""
+    name, _, chance = text.rpartition("=")
+    try:
+        if name and 0 < float(chance) <= 1:
+            return name, float(chance)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"must be as benign=0.05, with a chance above 0 and at most 1; got {text!r}")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = command_parser(
+        "monitor",
+        "Add one period's labelled scores to a running test of a certificate. Rows without a label are skipped.\n"
+        f"The exit status is {CONTRADICTED} from the first alarm on. Silence is no proof that the guarantee holds.",
+        "model.ckpt week-12.csv --state monitor.json --plot monitor.png",
+    )
+    parser.add_argument("head", help="a checkpoint, or a head that np-torch calibrate saved")
+    parser.add_argument("file", nargs="?", help="a table of scores and labels; without one, only report the state")
+    parser.add_argument("--state", type=Path, required=True, metavar="FILE.json", help="the first run creates it")
+    parser.add_argument("--plot", type=Path, metavar="FILE.png", help="draw the error rate and the evidence over time")
+    parser.add_argument("--period", metavar="NAME", help="what an alarm calls these rows (default: the file's name)")
+    parser.add_argument(
+        "--confidence", type=probability, help="1 - the chance of any false alarm (default: the state's, or 0.95)"
+    )
+    parser.add_argument(
+        "--label-rate",
+        type=label_rate,
+        action="append",
+        metavar="PREDICTION=CHANCE",
+        help="the chance that a row with this prediction gets its true label; once for each prediction "
+        "(default: the state's, or all equal)",
+    )
+    add_fresh_arguments(parser)
+    return parser
+
+
+def _check_paths(args: argparse.Namespace) -> None:
+    inputs = [args.head, *[args.file] * (args.file is not None)]
+    if args.file is not None:
+        check_output(args.state, inputs)
+    elif not args.state.is_file():
+        raise ValueError(f"There is no state {args.state} yet. To start one, give a file of labelled scores.")
+    if args.plot is None:
+        return
+    if args.plot.suffix.lower() not in PICTURES or args.plot.resolve() == args.state.resolve():
+        raise ValueError(f"--plot must be a file of its own that ends in {', '.join(PICTURES)}; got {args.plot}.")
+    if find_spec("matplotlib") is None:
+        raise ValueError("--plot needs matplotlib, which is optional: pip install matplotlib")
+    check_output(args.plot, inputs)
+
+
+def _monitor(args: argparse.Namespace, state: MonitorState, model: CertifiedFile, names: list[str]) -> "NPMonitor":
+    """Go on with the state's monitor, or start one."""
+    from np_torch.monitoring.monitor import NPMonitor
+
+    monitor = state.monitor(model.head)
+    rates = args.label_rate and _by_decision(args.label_rate, names, decision_names(model.head.certificate, names))
+    if monitor is None:
+        return NPMonitor(model.head, confidence=args.confidence or 0.95, label_rates=rates)
+    if args.confidence not in (None, monitor.confidence):
+        raise ValueError(f"{args.state} was started with --confidence {monitor.confidence}. {NEW_STATE}")
+    if rates not in (None, monitor.label_rates):
+        raise ValueError(f"{args.state} was started with other values of --label-rate, or none. {NEW_STATE}")
+    return monitor
+
+
+def _by_decision(given: list[tuple[str, float]], names: list[str], predictions: list[str]) -> dict[int, float]:
+    rates = {value_key(name): chance for name, chance in given}
+    if len(rates) < len(given) or set(rates) != set(map(value_key, predictions)):
+        raise ValueError(
+            f"Give --label-rate once for each of the predictions {listing(predictions)}; "
+            f"got {listing([name for name, _ in given])}."
+        )
+    decisions = [*range(len(names)), REVIEW]
+    return {decision: rates[value_key(name)] for decision, name in zip(decisions, predictions, strict=False)}
+
+
+def _count(args: argparse.Namespace, state: MonitorState, monitor: "NPMonitor", fresh: FreshRows) -> None:
+
+    name, digest, has_labels = Path(args.file).name, digest_of(args.file), bool(len(fresh.counted))
+    state.refuse_counted(args.file, digest, fresh.scores)
+    if not has_labels:
+        warn(f"No row of {args.file} has a label yet. Give it again once they are in.")
+    elif state.names is None:
+        state.names, state.protected = fresh.names, args.protected
+    if fresh.grouped and monitor.label_rates:
+        warn("One labelled row of each group and class counts, so --label-rate corrects the test only roughly.")
+    rows = np.concatenate([fresh.counted, np.flatnonzero(fresh.labels == UNKNOWN)])
+    reading = monitor.update(
+        fresh.scores[rows],
+        np.where(fresh.labels == UNKNOWN, np.nan, fresh.labels)[rows],
+        subgroups=None if fresh.subgroups is None else fresh.subgroups[rows],
+        period=args.period or name,
+    )
+    state.add(name, digest, fresh.scores, reading, has_labels=has_labels)
+
+
+def _draw(path: Path, state: MonitorState, monitor: "NPMonitor", names: list[str]) -> None:
+    from np_torch.monitoring.plots import plot_monitor
+
+    if not state.files:
+        raise ValueError(f"{state.path} has no history to draw, since np-torch monitor has added no file to it yet.")
+    with whole_file(path) as scratch:
+        plot_monitor(monitor, [each.reading for each in state.files], names=names).savefig(scratch, dpi=150)
+
+
+def digest_of(path: str) -> str:
+    digest = hashlib.sha256()
+    with open(path, "rb") as file:
+        while block := file.read(2**20):
+            digest.update(block)
+    return digest.hexdigest()[:32]
+
+
+def _running_hashes(scores: NDArray[np.float64]) -> NDArray[np.uint64]:
+    """Return the sums of the first 0, 1, 2, ... rows' hashes. float32 hides the digits that a spreadsheet drops."""
+    with np.errstate(over="ignore"):
+        hashes = hash_rows(scores.astype(np.float32), np.zeros(len(scores), dtype=np.int64), [])
+    return np.concatenate([np.zeros(1, dtype=np.uint64), hashes.cumsum()])
+
+
+def _hash_of(totals: NDArray[np.uint64], start: int, end: int) -> str:
+    return f"{(int(totals[end]) - int(totals[start])) % 2**64:016x}"
+
+
+@contextmanager
+def taking_turns(path: Path) -> Iterator[None]:
+    """Wait for other commands that read and then replace a file in the same folder, where the system has locks."""
+    with ExitStack() as stack:
+        with suppress(ImportError, OSError):
+            import fcntl
+
+            # The folder's lock outlasts the file's replacement, and ends with the process.
+            folder = os.open(path.resolve().parent, os.O_RDONLY)
+            stack.callback(os.close, folder)
+            fcntl.flock(folder, fcntl.LOCK_EX)
+        yield

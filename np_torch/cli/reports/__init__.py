@@ -1,1 +1,0 @@
-"""Results in words, and as a page."""

@@ -1,1 +1,0 @@
-"""fit, validate, test and predict: the commands that run a Trainer."""

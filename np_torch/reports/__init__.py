@@ -1,0 +1,1 @@
+"""Results as text, as pictures and as an HTML page."""

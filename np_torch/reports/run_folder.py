@@ -1,0 +1,80 @@
+"""Write a fit's certificate, report and picture into its folder, and read the report back."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from np_torch.files import whole_file
+from np_torch.heads.base import Head
+from np_torch.reports.outcomes import Outcomes
+from np_torch.reports.picture import draw_run
+from np_torch.reports.text import describe_certificate, json_text
+from np_torch.statistics.band import NPROCBand
+
+MODEL, CERTIFICATE, REPORT, PICTURE = "model.ckpt", "certificate.json", "report.txt", "band.png"
+
+CROSS_VALIDATED = "Cross-validated test"
+
+
+def check_unused(folder: Path) -> None:
+    for name in (MODEL, CERTIFICATE, REPORT, PICTURE, "config.yaml"):
+        if (folder / name).exists():
+            raise ValueError(f"The run would overwrite {folder / name}. Choose another --trainer.default_root_dir.")
+
+
+class RunFolder:
+    """Writes each part as soon as it is known, so that a test that fails or is stopped loses nothing."""
+
+    def __init__(self, folder: Path, head: Head[Any], names: Sequence[str]) -> None:
+        self.folder, self.files = folder, [MODEL, CERTIFICATE, REPORT]
+        self._sections: list[str] = []
+        self._write(CERTIFICATE, json_text(head.certificate.to_dict()))
+        self.add(describe_certificate(head.certificate, names))
+
+    def add(self, section: str) -> None:
+        self._sections.append(section)
+        self._write(REPORT, self._report)
+
+    def replace_last(self, section: str) -> None:
+        self._sections.pop()
+        self.add(section)
+
+    def draw(self, outcomes: Outcomes, held_out_band: NPROCBand | None) -> None:
+        with whole_file(self.folder / PICTURE) as scratch:
+            draw_run(outcomes, held_out_band).savefig(scratch, dpi=150)
+        self.files.append(PICTURE if held_out_band is None else f"{PICTURE} (from the held-out rows)")
+
+    def show(self) -> None:
+        folder = self.folder.relative_to(Path.cwd()) if self.folder.is_relative_to(Path.cwd()) else self.folder
+        print(f"\n{self._report}\nSaved in {folder}: {', '.join(self.files)}", flush=True)
+
+    @property
+    def _report(self) -> str:
+        return "\n\n".join(self._sections) + "\n"
+
+    def _write(self, name: str, text: str) -> None:
+        with whole_file(self.folder / name) as scratch:
+            scratch.write_text(text, encoding="utf-8")
+
+
+def saved_cross_validation(checkpoint: Path, head: Head[Any]) -> str:
+    """Return the report, if the certificate beside it shows that it was written for this head."""
+    problem = "The fit set no rows aside, and its cross-validated report"
+    otherwise = "Or give new labelled rows as --data.source."
+    try:
+        report, saved = (checkpoint.with_name(name).read_text(encoding="utf-8") for name in (REPORT, CERTIFICATE))
+        certificate = type(head.certificate).from_dict(json.loads(saved))
+    except (OSError, ValueError, TypeError, KeyError) as error:
+        raise ValueError(
+            f"{problem} is not beside {checkpoint}. Name the {MODEL} in the run's folder, with its {REPORT} and "
+            f"{CERTIFICATE}. {otherwise}"
+        ) from error
+    if certificate != head.certificate:
+        raise ValueError(
+            f"{problem} is for another model, α or δ. Name the run's own {MODEL}, without --model.alpha and "
+            f"--model.delta. {otherwise}"
+        )
+    if CROSS_VALIDATED not in report.splitlines():
+        raise ValueError(f"{problem} was not finished. Fit again with --data.test_folds. {otherwise}")
+    return report.rstrip()

@@ -1,0 +1,30 @@
+"""Notes, warnings and errors about a user's file. They go to standard error, apart from the results."""
+
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+
+def note(message: str) -> None:
+    print(f"note: {message}", file=sys.stderr)
+
+
+def warn(message: str) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def listing(names: Sequence[str], most: int = 8) -> str:
+    """Quote a user's names for a message: briefly, and with control characters escaped."""
+    shown = ", ".join(repr(name if len(name) <= 60 else name[:57] + "...") for name in names[:most])
+    return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
+
+
+@contextmanager
+def reading(source: str, kind: str) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # openpyxl's are about styles and extensions
+            yield
+    except Exception as error:  # a damaged file fails in whichever way its bytes lead the library
+        raise ValueError(f"{source} is damaged, or is not {kind}.") from error

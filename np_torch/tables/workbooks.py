@@ -1,0 +1,109 @@
+"""xlsx, xls and ods workbooks.
+
+openpyxl reads xlsx: it streams, and keeps error cells such as #DIV/0! and long whole numbers, which calamine loses.
+"""
+
+import json
+import subprocess
+import sys
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain, islice
+from typing import IO
+
+import numpy as np
+
+from np_torch.tables import calamine_process
+from np_torch.tables.layout import SAMPLE_ROWS, find_layout, to_columns, used_width
+from np_torch.tables.messages import listing, note, reading
+from np_torch.tables.table import ReadOptions, Table, fold
+
+CHUNK_CELLS = 1 << 19
+XLSX = "an xlsx workbook"
+
+
+@dataclass(frozen=True, eq=False)
+class _Sheet:
+    title: str
+    visible: bool
+    rows: Callable[[], Iterator[Sequence[object]]]
+
+
+def read_xlsx(source: str, file: IO[bytes], options: ReadOptions, expect: Collection[str]) -> Iterator[Table]:
+    import openpyxl
+
+    with reading(source, XLSX):
+        workbook = openpyxl.load_workbook(file, read_only=True, data_only=True)
+    with closing(workbook):
+        sheets = []
+        for sheet in workbook.worksheets:
+            sheet.reset_dimensions()  # some programs store wrong ones
+            sheets.append(
+                _Sheet(sheet.title, sheet.sheet_state == "visible", partial(sheet.iter_rows, values_only=True))
+            )
+        yield from _read_sheet(source, _choose_sheet(source, sheets, options, expect), options, expect)
+
+
+def read_xls_or_ods(
+    source: str, file: IO[bytes], size: int, options: ReadOptions, expect: Collection[str]
+) -> Iterator[Table]:
+    """Read a workbook of `size` unpacked bytes, with far more memory and time than a sound one takes."""
+    command = [sys.executable, calamine_process.__file__, str((1 << 30) + 100 * size)]
+    try:
+        done = subprocess.run(command, input=file.read(), capture_output=True, check=True, timeout=30 + size / 1e5)
+    except subprocess.SubprocessError as error:
+        raise ValueError(
+            f"{source} is damaged, needs a password, or is not an xls or ods workbook. Save the table as xlsx or CSV."
+        ) from error
+    sheets = [_Sheet(title, visible, rows.__iter__) for title, visible, rows in json.loads(done.stdout)]
+    yield from _read_sheet(source, _choose_sheet(source, sheets, options, expect), options, expect)
+
+
+def _read_sheet(source: str, sheet: _Sheet, options: ReadOptions, expect: Collection[str]) -> Iterator[Table]:
+    rows = ([_cell_text(value, options.decimal) for value in row] for row in sheet.rows())
+    with reading(source, XLSX):  # the only kind that is still being parsed
+        sample = list(islice(rows, SAMPLE_ROWS))
+    layout = find_layout(source, _padded(sample, max(map(used_width, sample), default=0)), options.header, expect)
+    body, number, width = chain(sample[layout.start :], rows), layout.start + 1, len(layout.names)
+    while True:
+        with reading(source, XLSX):
+            block = list(islice(body, max(1, CHUNK_CELLS // width)))
+        if not block:
+            return
+        columns = to_columns(source, _padded(block, width), number, width)
+        yield Table(source, layout.names, columns, np.arange(number, number + len(block)), options, layout.has_header)
+        number += len(block)
+
+
+def _choose_sheet(source: str, sheets: list[_Sheet], options: ReadOptions, expect: Collection[str]) -> _Sheet:
+    if not sheets:
+        raise ValueError(f"{source} has no sheet of cells. Save the table as CSV.")
+    name, titles = options.sheet, [sheet.title for sheet in sheets]
+    if name is not None:
+        for sheet in sheets:
+            if fold(sheet.title) == fold(name):
+                return sheet
+        raise ValueError(f"{source} has no sheet {name!r}. Its sheets are {listing(titles)}.")
+    wanted = set(map(fold, expect))
+    with reading(source, XLSX):
+        tops = {sheet: list(islice(sheet.rows(), 30)) for sheet in sheets if sheet.visible}
+    words = {sheet: {fold(_cell_text(cell, None)) for row in top for cell in row} - {""} for sheet, top in tops.items()}
+    filled = [sheet for sheet in words if words[sheet]]
+    chosen = max(filled or sheets, key=lambda sheet: len(wanted & words.get(sheet, set())))
+    if len(filled) > 1:
+        note(
+            f"{source}: reading the sheet {chosen.title!r}, of {listing(titles)}. {options.prefix}sheet picks another."
+        )
+    return chosen
+
+
+def _cell_text(value: object, decimal: str | None) -> str:
+    if isinstance(value, float):
+        return repr(value).replace(".", decimal or ".")
+    return "" if value is None else str(value).removesuffix(" 00:00:00")
+
+
+def _padded(rows: list[list[str]], width: int) -> list[list[str]]:
+    return [row + [""] * (width - len(row)) for row in rows]
