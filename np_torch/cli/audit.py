@@ -13,11 +13,13 @@ from numpy.typing import NDArray
 
 from np_torch.cli.common import command_parser, probability
 from np_torch.cli.score_files import (
+    NAMES_FORMAT,
+    NAMES_KEY,
     add_reading_arguments,
     add_several_flag,
+    is_reversed,
     read_scores,
     reading_options,
-    runs_backwards,
 )
 from np_torch.errors import CheckpointError
 from np_torch.reports.text import describe_audit, json_text
@@ -32,25 +34,22 @@ if TYPE_CHECKING:
     from np_torch.heads.base import Head
     from np_torch.tables.record import TableRecord
 
-NAMES_KEY, NAMES_FORMAT = "np_torch_labels", 1
+CONTRADICTED = 3  # the exit status
 ANY_OTHER = "any other"
-
-
-CONTRADICTED = 3
 
 
 def main(argv: list[str]) -> None:
     args = _parser().parse_args(argv)
 
-    model = CertifiedFile.open(args.head, args.protected, several=args.several_unprotected)
-    fresh = read_fresh_rows(args, model)
+    saved = SavedHead.open(args.head, args.protected, several=args.several_unprotected)
+    fresh = read_fresh_rows(args, saved)
     rows = fresh.counted
     subgroups = None if fresh.subgroups is None else fresh.subgroups[rows]
-    audit = model.head.audit(fresh.scores[rows], fresh.labels[rows], confidence=args.confidence, subgroups=subgroups)
+    audit = saved.head.audit(fresh.scores[rows], fresh.labels[rows], confidence=args.confidence, subgroups=subgroups)
     if args.json:
         print(json_text({**audit.to_dict(), "names": fresh.names}), end="")
     else:
-        print(describe_audit(audit, fresh.names, f"Errors on {len(rows):,} rows", one_a_group=fresh.grouped))
+        print(describe_audit(audit, fresh.names, f"Errors on {len(rows):,} rows", one_per_group=fresh.grouped))
     if audit.contradicts:
         sys.exit(CONTRADICTED)
 
@@ -70,14 +69,13 @@ def _parser() -> argparse.ArgumentParser:
 
 
 @dataclass(frozen=True)
-class CertifiedFile:
-    """A checkpoint or a saved head, and how a table's labels become its classes."""
+class SavedHead:
+    """The head of a checkpoint or of a saved head, with the user's names for its classes."""
 
-    path: str
     head: "Head[Any]"
     record: "TableRecord | None"
     names: list[str] | None
-    """One for each class. None where only the protected ones are known, and a table shows the rest."""
+    """Each class's name. None if only the protected names are known, and a table must supply the other."""
     protected: list[str]
     order: tuple[int, ...]
     """The classes of the `protected` labels, and then the others."""
@@ -85,8 +83,8 @@ class CertifiedFile:
     """Whether all labels but the protected ones are one class."""
 
     @classmethod
-    def open(cls, path: str, protected: list[str], *, several: bool) -> "CertifiedFile":
-        """`protected` and `several` are the user's flags."""
+    def open(cls, path: str, protected: list[str], *, several: bool) -> "SavedHead":
+        """Read the file. `protected` and `several` are the values of --protected and --several-unprotected."""
         from np_torch.heads.checkpoints import load_checkpoint
         from np_torch.heads.choice import read_head
         from np_torch.heads.triage import NPTriageHead
@@ -98,15 +96,17 @@ class CertifiedFile:
             raise ValueError(
                 f"{path} has several labels for each row. Use np-torch test, or head.audit and NPMonitor in Python."
             )
-        order, bounded, names = head.certificate.order, len(head.protected), None
+        order, bounded = head.certificate.order, len(head.protected)
+        names = None
         if record is not None:
-            names, protected = record.names, _agreed(record.protected, protected)
+            names, protected = record.names, _check_protected(record.protected, protected)
         elif (stored := checkpoint.get(NAMES_KEY)) is not None:
             if stored["format"] > NAMES_FORMAT:
                 raise CheckpointError(f"{path} names its labels in a newer format. Upgrade np_torch.")
             first, several = stored["named_class"], stored["several"]
-            names, order = None if several else stored["names"], (first, 1 - first)
-            protected = _agreed([stored["names"][first]], protected)
+            names = None if several else stored["names"]
+            order = (first, 1 - first)
+            protected = _check_protected([stored["names"][first]], protected)
         elif isinstance(head, NPTriageHead):
             names = protected or ["0", "1"]
             if not len(names) == len(set(map(value_key, names))) == 2:
@@ -114,18 +114,19 @@ class CertifiedFile:
                     "This head protects two labels, and does not know their names. Give --protected twice: "
                     "first the label that a low score means, then the other."
                 )
-        elif len(order) > bounded + 1:  # only its own numbers can tell the unprotected classes apart
+        elif len(order) > bounded + 1:  # with several unprotected classes, labels must be class numbers
             names = [str(label) for label in range(head.classes)]
         elif len(protected) != bounded:
             times = "once" if bounded == 1 else f"{bounded} times, in order of priority"
             raise ValueError(f"This head does not know your label names. Give --protected VALUE {times}.")
-        return cls(path, head, record, names, protected, order, several)
+        return cls(head, record, names, protected, order, several)
 
-    def class_names(self, other: str = ANY_OTHER) -> list[str]:
-        return self.names or [[*self.protected, other][self.order.index(label)] for label in range(len(self.order))]
+    def class_names(self) -> list[str]:
+        """Return each class's name, as far as it is known without a table."""
+        return self.names or self._by_class([*self.protected, ANY_OTHER])
 
     def read_labels(self, table: Table, column: int, *, may_lack: bool = False) -> tuple[NDArray[np.int64], list[str]]:
-        """Return the rows' classes and each class's name. Unless the table `may_lack` one, it needs each protected."""
+        """Return each row's class and each class's name. Unless `may_lack`, every protected label must occur."""
         if self.names is not None:
             return known_labels(table, column, self.names), self.names
         keys = table.labels(column).keys
@@ -135,10 +136,15 @@ class CertifiedFile:
         spelt = dict(zip(present, found, strict=False))
         names = [spelt.get(name, name) for name in self.protected] + (found[len(present) :] or [ANY_OTHER])
         names = merge_unprotected(places, names, len(self.protected))[1]
-        return classes[places.clip(max=len(present))], [names[self.order.index(label)] for label in range(len(names))]
+        return classes[places.clip(max=len(present))], self._by_class(names)
+
+    def _by_class(self, names: list[str]) -> list[str]:
+        """Reorder names from the order of priority to that of the class numbers."""
+        return [names[self.order.index(label)] for label in range(len(self.order))]
 
 
-def _agreed(stored: list[str], given: list[str]) -> list[str]:
+def _check_protected(stored: list[str], given: list[str]) -> list[str]:
+    """Return the stored protected labels. Refuse a --protected that names others."""
     if given and list(map(value_key, given)) != list(map(value_key, stored)):
         raise ValueError(f"The checkpoint protects {listing(stored)}, not {listing(given)}. Leave out --protected.")
     return stored
@@ -146,9 +152,11 @@ def _agreed(stored: list[str], given: list[str]) -> list[str]:
 
 @dataclass(frozen=True, eq=False)
 class FreshRows:
+    """The scores and labels of rows that the model has not seen."""
+
     scores: NDArray[np.float64]
     labels: NDArray[np.int64]
-    """`UNKNOWN` where one has not arrived."""
+    """`UNKNOWN` for a row whose label has not arrived."""
     names: list[str]
     subgroups: NDArray[Any] | None
     counted: NDArray[np.int64]
@@ -157,7 +165,7 @@ class FreshRows:
 
 
 def add_fresh_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add the flags that `read_fresh_rows` and `CertifiedFile.open` take."""
+    """Add the flags that `read_fresh_rows` and `SavedHead.open` take."""
     parser.add_argument(
         "--score",
         action="append",
@@ -182,31 +190,34 @@ def add_fresh_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def read_fresh_rows(
-    args: argparse.Namespace, model: CertifiedFile, *, may_be_pending: bool = False, may_lack: bool = False
+    args: argparse.Namespace, saved: SavedHead, *, may_be_pending: bool = False, may_lack: bool = False
 ) -> FreshRows:
-    """Read `args.file`. Labels `may_be_pending`, and the file `may_lack` rows of a protected label."""
+    """Read the scores and labels of `args.file`.
+
+    With `may_be_pending`, a row may have no label yet. With `may_lack`, a protected label need not occur.
+    """
     from np_torch.tables.record import score_names
 
-    head, record = model.head, model.record
+    head, record = saved.head, saved.record
     label = args.label or (record.label if record else "label")
-    values = record.names if record else model.protected
+    values = record.names if record else saved.protected
     table = read_table(args.file, reading_options(args), expect=[*(args.score or ["score"]), label], values=values)
     column = table.find(label)
-    arrived = _labelled(table, column) if may_be_pending else np.arange(len(table))
-    labels, names = np.full(len(table), UNKNOWN), model.class_names()
+    arrived = _labelled_rows(table, column) if may_be_pending else np.arange(len(table))
+    labels, names = np.full(len(table), UNKNOWN), saved.class_names()
     if len(arrived):
-        labels[arrived], names = model.read_labels(_only(table, arrived), column, may_lack=may_lack)
+        labels[arrived], names = saved.read_labels(_take_rows(table, arrived), column, may_lack=may_lack)
 
     needed = score_names(head, names)
     if args.score and len(args.score) != len(needed):
         raise ValueError(f"This head takes {len(needed)} columns of scores; got --score {len(args.score)} times.")
     scores = np.stack([read_scores(table, table.find(name)) for name in args.score or needed], axis=1)
-    if head.classes == 2 and runs_backwards(scores[:, 0], labels):
+    if head.classes == 2 and is_reversed(scores[:, 0], labels):
         warn(f"The head takes a higher score to mean {names[1]!r}, but the {names[0]!r} rows clearly score higher.")
     if head.classes == 2 and table.matches("prediction"):
         _warn_of_another_rule(table, decision_names(head.certificate, names), head(scores).numpy())
 
-    group, subgroup = (_find_column(table, role, getattr(args, role), model) for role in ("group", "subgroup"))
+    group, subgroup = (_find_column(table, role, getattr(args, role), saved) for role in ("group", "subgroup"))
     if group is not None and len(arrived):
         arrived = one_per_group(arrived, labels, table.complete_categories(group, "group").codes, seed=0)
     known = [bound.subgroup for bound in head.certificate.bounds]
@@ -214,21 +225,22 @@ def read_fresh_rows(
     return FreshRows(scores, labels, names, subgroups, arrived, group is not None)
 
 
-def _labelled(table: Table, column: int) -> NDArray[np.int64]:
+def _labelled_rows(table: Table, column: int) -> NDArray[np.int64]:
     values = table.categories(column)
     return np.flatnonzero(np.array([key != "" for key in values.keys], dtype=bool)[values.codes])
 
 
-def _only(table: Table, rows: NDArray[np.int64]) -> Table:
+def _take_rows(table: Table, rows: NDArray[np.int64]) -> Table:
     if len(rows) == len(table):
         return table
     return replace(table, columns=[cells.take(rows) for cells in table.columns], rows=table.rows[rows])
 
 
-def _find_column(table: Table, role: str, given: str | None, model: CertifiedFile) -> int | None:
+def _find_column(table: Table, role: str, given: str | None, saved: SavedHead) -> int | None:
+    """Find the column for the `role` "group" or "subgroup": the one given, or else the one used in training."""
     if given is not None:
         return table.find(given)
-    trained = None if model.record is None else model.record.options.get(role)
+    trained = None if saved.record is None else saved.record.options.get(role)
     if trained is None:
         return None
     if table.matches(str(trained)):
@@ -239,6 +251,7 @@ def _find_column(table: Table, role: str, given: str | None, model: CertifiedFil
 
 
 def _warn_of_another_rule(table: Table, names: list[str], decisions: NDArray[np.int64]) -> None:
+    """Warn if the column "prediction" differs from what the head decides."""
     written = table.categories(table.find("prediction"))
     places = {value_key(name): place for place, name in enumerate(names)}
     found = np.array([places.get(key, -1) for key in written.keys])[written.codes]

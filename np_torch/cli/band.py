@@ -28,7 +28,8 @@ def main(argv: list[str]) -> None:
         file = load_scores(path, args)
         bands[name] = _band(file, args.alpha, args.delta)
         classes.append((file.names[file.protected_class], file.names[1 - file.protected_class]))
-    if len(others := list({other.casefold(): other for _, other in classes}.values())) > 1:
+    others = list({other.casefold(): other for _, other in classes}.values())
+    if len(others) > 1:
         warn(f"The files name the other class differently ({listing(others)}). They are compared as one class.")
     comparison = Comparison(bands, *classes[0], alpha=args.alpha, type2=args.type2)
 
@@ -75,7 +76,8 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _band(file: ScoreFile, alpha: float, delta: float) -> NPROCBand:
-    sample, protected = SortedScores(file.scores, file.labels, file.protected_class), file.names[file.protected_class]
+    sample = SortedScores(file.scores, file.labels, file.protected_class)
+    protected = file.names[file.protected_class]
     if not sample.n_other:
         raise ValueError(
             f"{file.source} has only {protected!r} rows, and a band needs the other class too. "

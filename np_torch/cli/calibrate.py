@@ -4,9 +4,8 @@ import argparse
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from np_torch.cli.audit import NAMES_FORMAT, NAMES_KEY
 from np_torch.cli.common import add_levels, check_output, command_parser, probability
-from np_torch.cli.score_files import ScoreFile, add_score_arguments, load_scores
+from np_torch.cli.score_files import NAMES_FORMAT, NAMES_KEY, ScoreFile, add_score_arguments, load_scores
 from np_torch.files import whole_file
 from np_torch.reports.text import describe_certificate, json_text
 from np_torch.statistics.audit import Audit
@@ -19,7 +18,7 @@ if TYPE_CHECKING:
 
 
 def margin(text: str) -> float | str:
-    """An argparse type."""
+    """Parse --margin, which is a number or "auto"."""
     return text if text == "auto" else float(text)
 
 
@@ -45,7 +44,7 @@ def main(argv: list[str]) -> None:
     if (file.labels != file.protected_class).any():
         print(_describe_cost(head.audit(file.scores, file.labels), file.names))
     if args.save is not None:
-        review = f", or {REVIEW} for review" * (len(alphas) > 1)
+        review = f", or {REVIEW} for review" if len(alphas) > 1 else ""
         print(f"Saved the head in {args.save}. It returns 0 for {file.names[0]!r} and 1 for {file.names[1]!r}{review}.")
 
 
@@ -83,7 +82,7 @@ def _require_rows(file: ScoreFile, alphas: dict[int, float], delta: float) -> No
         if (count := int((file.labels == label).sum())) < min_sample_size(alpha, delta):
             error = too_few_rows(count, alpha, delta, f"{file.names[label]!r} rows in {file.source}")
             raise error if label == file.protected_class else type(error)(f"{error} That alpha is --other-alpha.")
-    if file.subgroups is not None:  # here, since one without protected rows would never reach the head
+    if file.subgroups is not None:  # the head would not notice a subgroup that has no protected rows
         found = Subgroups.of(file.subgroups, len(file.labels))
         bounds = by_subgroup([Bound(*pair) for pair in alphas.items()], found)
         require_rows({bound: int(bound.rows(file.labels, found).sum()) for bound in bounds}, delta, "rows of {}")

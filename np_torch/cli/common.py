@@ -13,6 +13,7 @@ LIGHTNING_COMMANDS = {
     "test": "measure a checkpoint's errors on the test rows, or on a new labelled table",
     "predict": "label the rows of a table with a checkpoint",
 }
+# These need no Trainer, and each has a module of its own name.
 LIGHT_COMMANDS = {
     "plan": "say how many protected rows are needed, and what more of them buy",
     "calibrate": "certify a threshold for the scores of any model",
@@ -23,6 +24,7 @@ LIGHT_COMMANDS = {
 
 
 def command_parser(command: str, description: str, example: str) -> argparse.ArgumentParser:
+    """Return the parser of a command that needs no Trainer."""
     return argparse.ArgumentParser(
         prog=f"np-torch {command}",
         description=description,
@@ -33,7 +35,7 @@ def command_parser(command: str, description: str, example: str) -> argparse.Arg
 
 
 def probability(text: str) -> float:
-    """An argparse type."""
+    """Parse a flag's value as a number strictly between 0 and 1."""
     try:
         if 0 < float(text) < 1:
             return float(text)
@@ -43,6 +45,7 @@ def probability(text: str) -> float:
 
 
 def add_levels(parser: argparse.ArgumentParser) -> None:
+    """Add --alpha and --delta."""
     parser.add_argument(
         "--alpha", type=probability, default=0.05, help="the bound on the protected class's error (default: 0.05)"
     )

@@ -1,4 +1,4 @@
-"""The default model, and how the command line, the callback and a checkpoint agree on α and δ."""
+"""Build the default model for a table, and make the flags, the callback and a checkpoint agree on α and δ."""
 
 import math
 import os
@@ -27,13 +27,13 @@ TRIAGE_FLAGS = "To bound both errors, give --model.alpha for the protected label
 
 
 def default_epochs(rows: int, batch_size: int) -> int:
-    """A small table needs more passes, and a large one fewer."""
+    """Return how many epochs to train for: more for a small table, and fewer for a large one."""
     return min(max(math.ceil(STEPS / math.ceil(rows / batch_size)), FEWEST_EPOCHS), MOST_EPOCHS)
 
 
 @contextmanager
 def threads_for(model: nn.Module, batch_size: int) -> Iterator[None]:
-    """Train a small network on one thread. More gain it little, and on a busy machine they wait for each other."""
+    """Train a small network on one thread. More gain little, and on a busy machine they wait for each other."""
     threads = torch.get_num_threads()
     is_small = batch_size * sum(parameter.numel() for parameter in model.parameters()) < SMALL_STEP
     torch.set_num_threads(1 if is_small and "OMP_NUM_THREADS" not in os.environ else threads)
@@ -72,10 +72,12 @@ def check_suits_table(head: Head[Any] | None, callback: Mapping[str, Any], recor
 def build_classifier(
     model: Any, callback: dict[str, Any], given: Collection[str], record: TableRecord, checkpoint: Mapping[str, Any]
 ) -> NPClassifier:
-    """Build the default model from the --model flags or else the checkpoint, and complete those flags."""
-    if model["alphas"] and (
-        "model.alpha" in given or any(callback.get("alpha") not in (None, a) for a in model["alphas"])
-    ):
+    """Build the default model from the checkpoint, or else from the --model flags.
+
+    The `model` and `callback` flags are completed in place, so that the saved config repeats the run.
+    """
+    callback_differs = any(callback.get("alpha") not in (None, alpha) for alpha in model["alphas"] or ())
+    if model["alphas"] and ("model.alpha" in given or callback_differs):
         raise ValueError("Give either --model.alphas, a bound for each protected label, or one alpha for them all.")
     if model["other_alpha"] is not None:
         check_probability("--model.other_alpha", model["other_alpha"])
@@ -85,7 +87,8 @@ def build_classifier(
     chosen = {*given, *(f"model.{name}" for name in LEVELS if callback[name] is not None)}
     classifier = _stored_classifier(model, chosen, checkpoint) if checkpoint else _new_classifier(model, record)
     if model["alphas"]:  # the saved config must name the bounds once
-        model["alphas"], model["alpha"] = [callback["alpha"] or alpha for alpha in model["alphas"]], None
+        model["alphas"] = [callback["alpha"] or alpha for alpha in model["alphas"]]
+        model["alpha"] = None
     if model["other_alpha"] is not None:  # one number would set both bounds
         callback.update(alpha=[model["alpha"], model["other_alpha"]], task=callback.get("task") or "triage")
     elif callback.get("task") == "triage":
@@ -102,10 +105,8 @@ def _new_classifier(model: Any, record: TableRecord) -> NPClassifier:
     if classes > 2 and model["alphas"] is None:
         model["alphas"] = [model["alpha"]] * bounded
     if model["alphas"] is not None and len(model["alphas"]) != bounded:
-        raise ValueError(
-            f"--model.alphas needs one bound for each of the {bounded} protected labels; got {model['alphas']}."
-            + f" {TRIAGE_FLAGS}" * (classes == 2)
-        )
+        message = f"--model.alphas needs one bound for each of the {bounded} protected labels; got {model['alphas']}."
+        raise ValueError(f"{message} {TRIAGE_FLAGS}" if classes == 2 else message)
     arguments = model.as_dict()
     if (other_alpha := arguments.pop("other_alpha")) is not None:
         arguments |= {"task": "triage", "alphas": [arguments.pop("alpha"), other_alpha]}
@@ -123,7 +124,7 @@ def _new_classifier(model: Any, record: TableRecord) -> NPClassifier:
 
 
 def _stored_classifier(model: Any, given: Collection[str], checkpoint: Mapping[str, Any]) -> NPClassifier:
-    """Build the model that a checkpoint describes, refusing any --model flag that would be lost on it."""
+    """Build the model that a checkpoint describes. Refuse any --model flag that would have no effect on it."""
     if DESIGN_KEY not in checkpoint:
         raise ValueError("The checkpoint holds a model of your own. Name its class with --model or --config.")
     network, arguments = network_factory(checkpoint, "The checkpoint"), checkpoint["hyper_parameters"]
@@ -133,7 +134,8 @@ def _stored_classifier(model: Any, given: Collection[str], checkpoint: Mapping[s
     flags = {"alphas": None, "other_alpha": None, "error": "lower_priority", "randomize": False, **arguments, **design}
     levels = list(LEVELS)
     if arguments.get("task") == "triage":
-        (flags["alpha"], flags["other_alpha"]), flags["alphas"] = arguments["alphas"], None
+        flags["alpha"], flags["other_alpha"] = arguments["alphas"]
+        flags["alphas"] = None
         levels.append("other_alpha")
     for key, value in model.items():
         stored = flags.get(key, value)

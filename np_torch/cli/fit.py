@@ -12,101 +12,107 @@ from typing import Any
 import numpy as np
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import ProgressBar
-from lightning.pytorch.strategies import SingleDeviceStrategy
 from tqdm import tqdm
 
 from np_torch.cli.common import progress_bar
 from np_torch.cli.job import Job
 from np_torch.cli.table_data import TableData
 from np_torch.errors import InfeasibleError, NotCalibratedError, TooFewRowsError
-from np_torch.heads.base import Head
 from np_torch.heads.checkpoints import load_checkpoint
 from np_torch.heads.choice import read_head
-from np_torch.reports.outcomes import Outcomes
+from np_torch.reports.outcomes import Outcomes, Run
 from np_torch.reports.run_folder import CROSS_VALIDATED, MODEL, RunFolder, check_unused
 from np_torch.statistics.sizes import CROSS_FIT_ARGUMENTS
 from np_torch.tables.messages import note, warn
 from np_torch.tables.splits import TEST, TRAIN
-from np_torch.training.callback.report import TestedRows
 from np_torch.training.classifier.classifier import TWO_CLASS_HEADS, NPClassifier
 
 TEST_EVERY_ROW = "To test every row, and ship a model that uses all, add --data.test 0 --data.test_folds 5."
+CROSS_FIT_FLAGS = "--model.members 5 --model.combine crossfit"
 
 NewJob = Callable[[TableData, str, Path], Job]
-"""Builds the same job anew for other rows, with a title for its progress bar and a folder of its own."""
-
-CROSS_FIT_FLAGS = "--model.members 5 --model.combine crossfit"
+"""Builds the same job again for other rows, given a title for its progress bar and a folder of its own."""
 
 
 def fit(job: Job, new_job: NewJob) -> None:
-    trainer, table = job.trainer, job.table if isinstance(job.table, TableData) else None
+    """Train the model, save its checkpoint, and report on it."""
+    trainer = job.trainer
+    table = job.table if isinstance(job.table, TableData) else None
     folds = table.test_folds() if table and table.options.test_folds else None
-    # Asking fixes the logger's version, which processes started later would otherwise each choose anew.
+    # Reading log_dir fixes the logger's version. Processes that start later would otherwise each choose their own.
     if trainer.logger is None or not trainer.logger.log_dir:
         check_unused(Path(trainer.default_root_dir))
     if table is not None and trainer.is_global_zero:
         print(table.describe(), flush=True)
     if table is not None and folds is None and table.record.options.get("test_folds") and trainer.is_global_zero:
         note("To give a resumed fit its cross-validated test, add the first run's config.yaml as --config.")
-    with in_table_terms(table, set()):
+    with _reworded_for(table, set()):
         trainer.fit(**job.arguments)
     if trainer.fast_dev_run:  # type: ignore[attr-defined]
         return
     folder = Path(trainer.log_dir or trainer.default_root_dir)
-    # Only spawned processes were given it, and the checkpoint needs its hyperparameters.
+    # The checkpoint needs the DataModule's hyperparameters, and after ddp_spawn this Trainer has no DataModule.
     trainer.datamodule = job.arguments.get("datamodule")  # type: ignore[attr-defined]
     trainer.save_checkpoint(folder / MODEL)
 
-    own = job.callback.head
-    if own.evidence is not None and not own.is_calibrated:
-        trainer.print(f"Saved {folder / MODEL}. {own.failure}")
+    head = job.callback.head
+    if head.evidence is not None and not head.is_calibrated:
+        trainer.print(f"Saved {folder / MODEL}. {head.failure}")
     elif trainer.is_global_zero:
         _report(job, new_job, folder, folds)
-    elif folds is not None and own.is_calibrated:
+    elif folds is not None and head.is_calibrated:
         _cross_validate(job, new_job, folder, folds)
 
 
 def _report(job: Job, new_job: NewJob, folder: Path, folds: Any) -> None:
-    # From the file, so that all that is said is about the model that ships.
+    """Test the saved model, write its certificate, report and picture, and print the report."""
+    # Read from the file, so that the report is about the saved model.
     path = str(folder / MODEL)
     head = read_head(load_checkpoint(path, skip_objects=True), path)
-    results, band, shown = RunFolder(folder, head, job.names(head)), job.callback.band, None
+    results = RunFolder(folder, head, job.names(head))
+    band = job.callback.band
+    outcomes = None
     try:
         if isinstance(job.table, TableData) and job.table.count(TEST):
-            shown = job.outcomes([(head, _test(job, head))], "test rows")
-            shortage = folds is None and shown.describe_shortage()
-            results.add(shown.describe() + (f"\n\n{shortage}\n{TEST_EVERY_ROW}" if shortage else ""))
+            outcomes = job.outcomes([job.score_test_rows(head)], "test rows")
+            shortage = outcomes.describe_shortage() if folds is None else None
+            results.add(outcomes.describe() + (f"\n\n{shortage}\n{TEST_EVERY_ROW}" if shortage else ""))
         if folds is not None:
             results.add("The cross-validated test did not finish.")
-            shown = job.outcomes(_cross_validate(job, new_job, folder, folds), "cross-validated rows")
-            results.replace_last(_describe_cross_validation(job, shown))
-        if shown is None and band is not None and head.evidence is not None:
-            held_out = TestedRows(head.evidence.scores, head.evidence.labels.numpy(), None)
-            # Two probabilities are stored as their difference, which a head that knows its route would refuse.
-            shown = job.outcomes([(head.blank().calibrate_on(head.evidence), held_out)], "held-out rows")
-        if shown is not None and isinstance(head, TWO_CLASS_HEADS):
-            results.draw(shown, band)
+            outcomes = job.outcomes(_cross_validate(job, new_job, folder, folds), "cross-validated rows")
+            results.replace_last(_describe_cross_validation(job, outcomes))
+        if outcomes is None and band is not None and head.evidence is not None:
+            # Two probabilities are stored as their difference. The saved head expects both, so a new one reads them.
+            plain_head = head.blank().calibrate_on(head.evidence)
+            held_out = Run(plain_head, head.evidence.scores, head.evidence.labels.numpy())
+            outcomes = job.outcomes([held_out], "held-out rows")
+        if outcomes is not None and isinstance(head, TWO_CLASS_HEADS):
+            results.draw(outcomes, band)
     finally:
         results.show()
 
 
-def _cross_validate(job: Job, new_job: NewJob, folder: Path, folds: Any) -> list[tuple[Head[Any], TestedRows]]:
-    """Make a whole run without each fold. All processes train, and the first tests."""
+def _cross_validate(job: Job, new_job: NewJob, folder: Path, folds: Any) -> list[Run]:
+    """Repeat the whole fit without each fold, and test it on that fold. All processes train, and rank 0 tests."""
     assert isinstance(job.table, TableData)
-    runs, count, said = [], job.table.options.test_folds, set[str]()
+    count = job.table.options.test_folds
+    runs = []
+    warned: set[str] = set()
     for fold in range(count):
         title, table = f"Test run {fold + 1} of {count}", job.table.testing_on(folds == fold)
         try:
-            with in_table_terms(table, said, title):
-                run = new_job(table, title, folder / "test_runs")
-                run.trainer.fit(**run.arguments)
-                head = run.callback.head
+            with _reworded_for(table, warned, title):
+                fold_job = new_job(table, title, folder / "test_runs")
+                fold_job.trainer.fit(**fold_job.arguments)
+                head = fold_job.callback.head
                 head.require_calibration()
-                if run.trainer.is_global_zero:
-                    runs.append((head, _test(run, head)))
+                if fold_job.trainer.is_global_zero:
+                    runs.append(fold_job.score_test_rows(head))
         except (TooFewRowsError, InfeasibleError, NotCalibratedError) as error:
-            advice = " A larger --data.test_folds leaves each run more rows." * isinstance(error, TooFewRowsError)
-            raise type(error)(f"The model is saved, but its test stopped. {title}: {error}{advice}") from error
+            message = f"The model is saved, but its test stopped. {title}: {error}"
+            if isinstance(error, TooFewRowsError):
+                message += " A larger --data.test_folds leaves each run more rows."
+            raise type(error)(message) from error
     return runs
 
 
@@ -121,42 +127,29 @@ def _describe_cross_validation(job: Job, outcomes: Outcomes) -> str:
         f"The errors describe this procedure, not the saved model, which split {used} to train and calibrate.",
         "Each run had fewer rows than that. The runs share rows, so the intervals are approximate.",
     ]
-    if job.table.np_torch_doubts:
+    if job.table.record.doubts:
         lines.append("Warning: if rows are related, as said above, the errors below are too low.")
     usual = outcomes.describe_usual_rule(are_logits=isinstance(job.arguments["model"], NPClassifier))
     return "\n\n".join(["\n  ".join(lines), outcomes.describe(), usual])
 
 
-def _test(job: Job, head: Head[Any]) -> TestedRows:
-    """Score the table's test rows, on the fit's device and in its precision."""
-    assert isinstance(job.table, TableData)
-    strategy = job.trainer.strategy
-    trainer = Trainer(
-        strategy=SingleDeviceStrategy(
-            strategy.root_device, strategy.accelerator, precision_plugin=strategy.precision_plugin
-        ),
-        devices=1,
-        logger=False,
-        enable_checkpointing=False,
-        enable_progress_bar=False,
-    )
-    arguments = {"model": job.arguments["model"], "dataloaders": job.table.evaluation_loader(TEST)}
-    return job.score(trainer, "test", head, arguments, job.table.subgroups_of(TEST))
-
-
 @contextmanager
-def in_table_terms(table: TableData | None, said: set[str], title: str = "") -> Iterator[None]:
-    """Reword warnings and `TooFewRowsError`. `said` keeps each kind of warning from coming twice."""
+def _reworded_for(table: TableData | None, warned: set[str], title: str = "") -> Iterator[None]:
+    """Reword the library's warnings and `TooFewRowsError` with the table's label names and the command's flags.
+
+    Each kind of warning is printed once: `warned` collects those that have been.
+    """
     if table is None:
         yield
         return
-    said.update(map(_kind, table.np_torch_doubts))  # when the table was read
+    warned.update(map(_without_numbers, table.record.doubts))  # these were printed when the table was read
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
-        if _kind(str(message)) not in said:
-            said.add(_kind(str(message)))
+        if _without_numbers(str(message)) not in warned:
+            warned.add(_without_numbers(str(message)))
             with tqdm.external_write_mode(sys.stderr):
-                warn(f"{title}: " * bool(title) + _reword(str(message), table))
+                text = _reword(str(message), table)
+                warn(f"{title}: {text}" if title else text)
 
     try:
         with warnings.catch_warnings():
@@ -166,7 +159,7 @@ def in_table_terms(table: TableData | None, said: set[str], title: str = "") -> 
         short = _named_classes(str(error), table) or list(range(len(table.record.protected)))
         aside = int((np.isin(table.labels, short) & (table.parts != TRAIN)).sum())
         where = "its test and validation" if title else "--data.test and --data.validation"
-        more = f" {aside:,} more protected rows went to {where}." * bool(aside)
+        more = f" {aside:,} more protected rows went to {where}." if aside else ""
         raise TooFewRowsError(_reword(str(error), table) + more) from error
 
 
@@ -180,11 +173,13 @@ def _named_classes(message: str, table: TableData) -> list[int]:
     return [label for label in range(len(table.record.names)) if re.search(rf"class {label}\b", message)]
 
 
-def _kind(message: str) -> str:
+def _without_numbers(message: str) -> str:
     return re.sub(r"[\d,.]+", "", message)
 
 
 class FitProgress(ProgressBar):
+    """Shows one progress bar for a whole fit, on standard error."""
+
     def __init__(self, title: str) -> None:
         super().__init__()
         self.title, self.enabled = title, True

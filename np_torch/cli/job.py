@@ -5,45 +5,49 @@ Rows are scored within the Trainer's own loops, so that the device and precision
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.strategies import SingleDeviceStrategy
 from lightning.pytorch.utilities.model_helpers import is_overridden
 
-from np_torch.cli.predictions import Predictions, TableFeed, check_predictions_path, table_writer
+from np_torch.cli.predictions import Predictions, TableBatches, check_predictions_path, table_writer
 from np_torch.cli.table_data import TableData
-from np_torch.data.options import Options
 from np_torch.heads.base import Head
 from np_torch.internals.patches import Patch
-from np_torch.reports.outcomes import Outcomes
+from np_torch.reports.outcomes import Outcomes, Run
 from np_torch.reports.run_folder import saved_cross_validation
 from np_torch.reports.text import describe_certificate
 from np_torch.scoring.scorer import with_row_axis
 from np_torch.tables.messages import note
 from np_torch.tables.splits import TEST, VALIDATION
 from np_torch.training.callback.callback import NPCallback
-from np_torch.training.callback.report import LoopScores, TestedRows
+from np_torch.training.callback.report import LoopScores
 from np_torch.training.classifier.classifier import NPClassifier
 
 
 @dataclass(frozen=True)
 class Job:
+    """The Trainer, callback, data and model that a command's flags describe."""
+
     trainer: Trainer
     callback: NPCallback
-    table: TableData | TableFeed | None
+    table: TableData | TableBatches | None
     """None with a user's own DataModule."""
     head: Head[Any] | None
-    """The checkpoint's, at the α and δ asked for. None for a fit."""
+    """The checkpoint's head, at the α and δ asked for. None for a fit."""
     arguments: dict[str, Any]
-    """For the Trainer's method."""
+    """The arguments of the Trainer's method, such as `model` and `ckpt_path`."""
 
     def evaluate(self, command: str) -> None:
+        """Run `validate` or `test`, and print the guarantee and the errors."""
         head, table, arguments = self.head, self.table, dict(self.arguments)
         assert head is not None
-        assert not isinstance(table, TableFeed)
+        assert not isinstance(table, TableBatches)
         rows = "validation rows" if command == "validate" else "test rows"
+        subgroups = None
         if table is not None:
             part = VALIDATION if command == "validate" and table.count(VALIDATION) else TEST
             if not table.count(part):
@@ -58,56 +62,77 @@ class Job:
                 note("The fit had no validation rows (--data.validation), so these are the test rows.")
                 rows = "test rows"
             arguments |= {"datamodule": None, "dataloaders": table.evaluation_loader(part)}
-        tested = self.score(self.trainer, command, head, arguments, None if table is None else table.subgroups_of(part))
+            subgroups = table.subgroups_of(part)
+        run = self._score(self.trainer, command, head, arguments, subgroups)
         print(describe_certificate(head.certificate, self.names(head)))
-        print(f"\n{self.outcomes([(head, tested)], rows).describe()}")
+        print(f"\n{self.outcomes([run], rows).describe()}")
 
     def predict(self, output: str | None, *, progress: bool) -> None:
-        head, feed, trainer = self.head, self.table, self.trainer
+        """Run `predict`, and write each row's scores and label to `output`."""
+        head, batches, trainer = self.head, self.table, self.trainer
         assert head is not None
-        assert not isinstance(feed, TableData)
+        assert not isinstance(batches, TableData)
         if output is None:  # the user's own predict_step, and a writer among their callbacks
             trainer.predict(**self.arguments, return_predictions=False)
             note("Nothing was saved, unless by a callback of yours. --output FILE writes scores and labels.")
             return
-        check_predictions_path(output, [str(feed.options.source)] if feed else [])
-        with table_writer(output, progress=progress and feed is not None) as write:
-            predictions, loop = (
-                Predictions(head, self.names(head), write),
-                LoopScores(trainer, self.callback.options, head),
-            )
+        check_predictions_path(output, [str(batches.options.source)] if batches else [])
+        with table_writer(output, progress=progress and batches is not None) as write:
+            predictions = Predictions(head, self.names(head), write)
+            loop = LoopScores(trainer, self.callback.options, head)
 
             def step(batch: Any) -> None:
                 scores = head.shape_scores(with_row_axis(loop.score(batch), head))
-                predictions.add(scores, feed.copied.popleft() if feed else [])
+                predictions.add(scores, batches.copied.popleft() if batches else [])
 
             with replaced_step(self.arguments["model"], "predict_step", step):
-                trainer.predict(**self.arguments, dataloaders=feed, return_predictions=False)
+                trainer.predict(**self.arguments, dataloaders=batches, return_predictions=False)
         print(describe_certificate(head.certificate, self.names(head)))
         print(f"\nWrote {predictions.describe()} to {output}")
 
     def names(self, head: Head[Any]) -> list[str]:
+        """Return the user's name for each class."""
         return self.table.record.names if self.table else [str(label) for label in range(head.classes)]
 
-    def score(
-        self, trainer: Trainer, command: str, head: Head[Any], arguments: dict[str, Any], subgroups: Any
-    ) -> TestedRows:
-        """Run the Trainer's test or validation loop, and return the scores and labels that pass through it."""
-        collector = ScoreCollector(trainer, self.callback.options, head)
-        trainer.callbacks.append(collector)  # type: ignore[attr-defined]
-        model, step = arguments["model"], "test_step" if command == "test" else "validation_step"
+    def outcomes(self, runs: Sequence[Run], rows: str) -> Outcomes:
+        grouped = isinstance(self.table, TableData) and self.table.row_groups is not None
+        return Outcomes(runs, rows, self.names(runs[0].head), grouped)
+
+    def score_test_rows(self, head: Head[Any]) -> Run:
+        """Score the table's test rows after a fit: in this process alone, on the fit's device and in its precision."""
+        assert isinstance(self.table, TableData)
+        strategy = self.trainer.strategy
+        trainer = Trainer(
+            strategy=SingleDeviceStrategy(
+                strategy.root_device, strategy.accelerator, precision_plugin=strategy.precision_plugin
+            ),
+            devices=1,
+            logger=False,
+            enable_checkpointing=False,
+            enable_progress_bar=False,
+        )
+        arguments = {"model": self.arguments["model"], "dataloaders": self.table.evaluation_loader(TEST)}
+        return self._score(trainer, "test", head, arguments, self.table.subgroups_of(TEST))
+
+    def _score(self, trainer: Trainer, command: str, head: Head[Any], arguments: dict[str, Any], subgroups: Any) -> Run:
+        """Run the Trainer's test or validation loop, and return the scores and labels of its first loader."""
+        loop = LoopScores(trainer, self.callback.options, head)
+        trainer.callbacks.append(ScoreCollector(loop))  # type: ignore[attr-defined]
+        model = arguments["model"]
+        step = "test_step" if command == "test" else "validation_step"
         with nullcontext() if is_overridden(step, model) else replaced_step(model, step, lambda batch: None):
             getattr(trainer, command)(**arguments, verbose=type(model) is not NPClassifier)
-        tested = collector.result(command)
-        return tested if subgroups is None else replace(tested, subgroups=subgroups.tolist())
-
-    def outcomes(self, runs: Sequence[tuple[Head[Any], TestedRows]], rows: str) -> Outcomes:
-        grouped = isinstance(self.table, TableData) and self.table.row_groups is not None
-        return Outcomes(runs, rows, self.names(runs[0][0]), grouped)
+        found = loop.gather(trainer.test_dataloaders if command == "test" else trainer.val_dataloaders)
+        if not found:
+            raise ValueError(loop.failure or f"The data has no rows to {command} on.")
+        rows = found[0]
+        return Run(head, rows.scores, rows.labels, rows.subgroups if subgroups is None else subgroups.tolist())
 
 
 @contextmanager
 def replaced_step(model: LightningModule, name: str, step: Callable[[Any], None]) -> Iterator[None]:
+    """Replace the model's step method `name` by a function of the batch, within the block."""
+
     def replacement(batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
         step(batch)
 
@@ -119,10 +144,10 @@ def replaced_step(model: LightningModule, name: str, step: Callable[[Any], None]
 
 
 class ScoreCollector(Callback):
-    """Keeps the scores and labels of the first test or validation loader."""
+    """Passes each batch of the first test or validation loader to `scores`."""
 
-    def __init__(self, trainer: Trainer, options: Options, head: Head[Any]) -> None:
-        self.scores = LoopScores(trainer, options, head)
+    def __init__(self, scores: LoopScores) -> None:
+        self.scores = scores
 
     def on_test_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int, dataloader_idx: int = 0
@@ -131,10 +156,3 @@ class ScoreCollector(Callback):
             self.scores.add(batch, 0)
 
     on_validation_batch_start = on_test_batch_start
-
-    def result(self, command: str) -> TestedRows:
-        trainer = self.scores.trainer
-        found = self.scores.gather(trainer.test_dataloaders if command == "test" else trainer.val_dataloaders)
-        if not found:
-            raise ValueError(self.scores.failure or f"The data has no rows to {command} on.")
-        return found[0]

@@ -1,4 +1,4 @@
-"""The LightningCLI: its flags, and how they become a model, data and a Trainer."""
+"""The LightningCLI behind fit, validate, test and predict. It turns flags into a model, data and a Trainer."""
 
 import logging
 import os
@@ -38,10 +38,10 @@ from np_torch.cli.options import (
     TableOptions,
     complete_options,
     configs_first,
+    flags_for_old_config,
     given_options,
-    released_settings,
 )
-from np_torch.cli.predictions import TableFeed
+from np_torch.cli.predictions import TableBatches
 from np_torch.cli.table_data import TableData
 from np_torch.heads.checkpoints import load_checkpoint
 from np_torch.heads.choice import read_head
@@ -62,7 +62,9 @@ EXAMPLES = {
 }
 TREES_HELP = "Blend the network with boosted trees and a forest. With false, the network alone."
 OTHER_ALPHA_HELP = "Bound the other label's error too, and leave the rows between two thresholds for review."
-NOISE = (
+# Arguments of the default model that follow from the table, and so get no flag.
+SET_BY_TABLE = ("network", "protected_class", "priority", "task", "classes", "outputs", "in_features", "categorical")
+HIDDEN_WARNINGS = (
     ".*LeafSpec",
     "LightningCLI's args parameter",
     "Total length of `list` across ranks is zero",  # no validation rows
@@ -76,15 +78,17 @@ def main(argv: list[str]) -> None:
     command, given = argv[0], given_options(argv[1:])
     if given & {"model.class_path", "data.class_path", "trainer.callbacks"} and os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())  # as under python -m, class paths may name files in this folder
-    # A checkpoint knows its own settings.
-    released = released_settings(argv[1:], given) if command == "fit" and "ckpt_path" not in given else []
+    is_new_fit = command == "fit" and "ckpt_path" not in given  # a checkpoint knows its own settings
+    extra_flags = flags_for_old_config(argv[1:], given) if is_new_fit else []
     try:
         with _quiet():
-            NPLightningCLI(command, given, [command, *configs_first(argv[1:]), *released])
-    except SIGTERMException:  # Lightning's would end with status 0
+            NPLightningCLI(command, given, [command, *configs_first(argv[1:]), *extra_flags])
+    except SIGTERMException:  # left alone, it would end the process with status 0
         sys.exit(128 + signal.SIGTERM)
     except SystemExit as stop:
-        raise stop.__context__ if isinstance(stop.__context__, KeyboardInterrupt) else stop from None
+        if isinstance(stop.__context__, KeyboardInterrupt):  # Lightning turns Ctrl-C into an exit
+            raise stop.__context__ from None
+        raise
     except (ArgumentError, MisconfigurationException) as error:
         clash = "more than one `__init__` argument" in str(error)  # Lightning rebuilds loaders from keywords
         hint = " If it is a plain DataLoader, pass batch_size and the rest by keyword." if clash else ""
@@ -98,7 +102,7 @@ def _quiet() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=PossibleUserWarning)
         warnings.filterwarnings("ignore", category=DeprecationWarning)
-        for message in NOISE:
+        for message in HIDDEN_WARNINGS:
             warnings.filterwarnings("ignore", message)
         try:
             for logger in loggers:
@@ -114,7 +118,7 @@ class NPLightningCLI(LightningCLI):
 
     def __init__(self, command: str, given: set[str], argv: list[str]) -> None:
         self.command, self.given = command, given
-        self.test_run: str | None = None  # its title, while a run of the cross-validated test is built
+        self.test_run_title: str | None = None  # set once the runs of a cross-validated test begin
         self.own_model = bool(given & {"model.class_path", "model.help"})
         self.own_data = bool(given & {"data.class_path", "data.help"}) or (self.own_model and "data" not in given)
         shown = {
@@ -149,20 +153,10 @@ class NPLightningCLI(LightningCLI):
         if self.own_model:
             parser.add_lightning_class_args(LightningModule, "model", subclass_mode=True)
         else:
-            from_data = {
-                "network",
-                "protected_class",
-                "priority",
-                "task",
-                "classes",
-                "outputs",
-                "in_features",
-                "categorical",
-            }
-            parser.add_class_arguments(NPClassifier, "model", skip=set(from_data), instantiate=False)
+            parser.add_class_arguments(NPClassifier, "model", skip=set(SET_BY_TABLE), instantiate=False)
             parser.add_argument("--model.other_alpha", type=float | None, help=OTHER_ALPHA_HELP)
             parser.add_argument("--model.trees", type=bool, default=True, help=TREES_HELP)
-            parser.add_class_arguments(TabularNetwork, "model.network", skip=set(from_data), instantiate=False)
+            parser.add_class_arguments(TabularNetwork, "model.network", skip=set(SET_BY_TABLE), instantiate=False)
         parser.add_class_arguments(CallbackOptions, "callback", instantiate=False)
         parser.add_lightning_class_args(Trainer, "trainer")
         if not self.own_model:
@@ -170,7 +164,7 @@ class NPLightningCLI(LightningCLI):
 
     def parse_arguments(self, parser: LightningArgumentParser, args: ArgsType) -> None:
         super().parse_arguments(parser, args)
-        # Kept from LightningCLI, which would let the checkpoint overrule the command line in silence.
+        # Hide the path from LightningCLI, which would silently let the checkpoint overrule the command line.
         self.ckpt_path, self.flags.ckpt_path = self.flags.ckpt_path, None
 
     def before_instantiate_classes(self) -> None:
@@ -199,7 +193,8 @@ class NPLightningCLI(LightningCLI):
             self.datamodule = self.table if isinstance(self.table, TableData) else None
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
-        listed = self.config_init[self.command].trainer.callbacks or []
+        built = self.config_init[self.command].trainer  # the Trainer's arguments, with their classes instantiated
+        listed = built.callbacks or []
         callbacks = listed if isinstance(listed, list) else [listed]
         self.callback = self._build_model_and_callback(callbacks)
         callbacks = [*(other for other in callbacks if not isinstance(other, NPCallback)), self.callback]
@@ -207,20 +202,15 @@ class NPLightningCLI(LightningCLI):
             self._check_precision(self.table.record)
         if self.command == "fit":
             kwargs |= self._fit_defaults(callbacks)
-            if self.test_run is not None:  # its checkpoints could be taken for the saved model's
+            if self.test_run_title is not None:  # its checkpoints could be taken for the saved model's
                 kwargs |= {"logger": DummyLogger(), "enable_checkpointing": False}
                 callbacks = [one for one in callbacks if not isinstance(one, Checkpoint)]
         else:
             kwargs |= {"enable_progress_bar": self.own_data and self.flags.trainer.enable_progress_bar}
+            kwargs |= {"logger": built.logger or False, "enable_checkpointing": False}
             # Several processes would pad the rows, and each see only its share.
-            strategy = self.config_init[self.command].trainer.strategy
-            kwargs |= {
-                "devices": 1,
-                "num_nodes": 1,
-                "strategy": strategy if isinstance(strategy, SingleDeviceStrategy) else "auto",
-            }
-            kwargs["logger"] = self.config_init[self.command].trainer.logger or False
-            kwargs["enable_checkpointing"] = False
+            strategy = built.strategy if isinstance(built.strategy, SingleDeviceStrategy) else "auto"
+            kwargs |= {"devices": 1, "num_nodes": 1, "strategy": strategy}
             callbacks = [one for one in callbacks if not isinstance(one, Checkpoint)]
             if self.table is not None:
                 callbacks = [self.callback]
@@ -241,14 +231,16 @@ class NPLightningCLI(LightningCLI):
         self._job(arguments).predict(self.flags.output, progress=self.flags.trainer.enable_progress_bar is not False)
 
     def _job(self, arguments: dict[str, Any]) -> Job:
-        head = self.head and self.head.reranked(**self.head.changes(**self.callback.options.head_changes))
+        head = self.head
+        if head is not None:
+            head = head.reranked(**head.changes(**self.callback.options.head_changes))
         arguments |= {"ckpt_path": self.ckpt_path}
         return Job(self.trainer, self.callback, self.table, head, arguments)
 
     def _new_job(self, table: TableData, title: str, folder: Path) -> Job:
         """Build the fit again from its flags: for other rows, with new weights, and without logs."""
         epochs, seed = self.flags.trainer.max_epochs, self.flags.seed_everything
-        self.config, self.table, self.test_run = self.config_as_given.clone(), table, title
+        self.config, self.table, self.test_run_title = self.config_as_given.clone(), table, title
         changes = {"max_epochs": epochs, "default_root_dir": folder, "logger": False, "profiler": None}
         for name, value in changes.items():
             self.flags.trainer[name] = value
@@ -259,6 +251,7 @@ class NPLightningCLI(LightningCLI):
         return Job(self.trainer, self.callback, table, None, {"model": self.model, "datamodule": table})
 
     def _default_to_stored_hyperparameters(self) -> None:
+        """Take the model's arguments from the checkpoint, except for those that the user gave."""
         arguments: Any = self.flags.model.get("init_args") or {}
         stored = {
             name: value
@@ -269,7 +262,7 @@ class NPLightningCLI(LightningCLI):
             model = {"class_path": self.flags.model.class_path, "init_args": {**arguments.as_dict(), **stored}}
             self.config = self.parser.parse_object({self.command: {"model": model}}, self.config)
 
-    def _open_table(self) -> TableData | TableFeed:
+    def _open_table(self) -> TableData | TableBatches:
         record = TableRecord.from_checkpoint(self.checkpoint, str(self.ckpt_path))
         if self.checkpoint and "state_dict" not in self.checkpoint:
             raise ValueError(f"{self.ckpt_path} holds a threshold but no model. np-torch audit takes such a file.")
@@ -287,7 +280,7 @@ class NPLightningCLI(LightningCLI):
                 raise ValueError(
                     "Name the rows to label and the file to write: --data.source new.csv --output out.csv."
                 )
-            return TableFeed(options, record)
+            return TableBatches(options, record)
         known = None if self.head is None else [bound.subgroup for bound in self.head.certificate.bounds]
         return TableData(
             options, record, may_be_new=self.command != "fit" and "data.source" in self.given, subgroups=known
@@ -331,9 +324,10 @@ class NPLightningCLI(LightningCLI):
             warn("Categorical columns reach your model as hashed codes below 2^24, which are not quantities.")
 
     def _fit_defaults(self, callbacks: list[Any]) -> dict[str, Any]:
+        """Add the default progress bar and checkpoint to `callbacks`, and return further arguments for the Trainer."""
         trainer = self.flags.trainer
         if trainer.enable_progress_bar is not False and not any(isinstance(one, ProgressBar) for one in callbacks):
-            callbacks.append(FitProgress(self.test_run or "Training"))
+            callbacks.append(FitProgress(self.test_run_title or "Training"))
         if not isinstance(self.table, TableData):
             return {}
         if not self.table.count(VALIDATION):

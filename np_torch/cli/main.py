@@ -63,8 +63,12 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _require_extra(command: str) -> None:
-    needed = dict.fromkeys(LIGHT_COMMANDS, TABLE_PACKAGES) | {"plan": (), "band": (*TABLE_PACKAGES, "matplotlib")}
-    missing = [name for name in needed.get(command, TABLE_PACKAGES + TRAINING_PACKAGES) if find_spec(name) is None]
+    needed = [] if command == "plan" else list(TABLE_PACKAGES)
+    if command == "band":
+        needed.append("matplotlib")
+    if command in LIGHTNING_COMMANDS:
+        needed += TRAINING_PACKAGES
+    missing = [name for name in needed if find_spec(name) is None]
     if missing:
         _fail(
             command,
@@ -76,6 +80,7 @@ def _require_extra(command: str) -> None:
 
 
 def _describe(error: BaseException) -> str:
+    """Return an error's message. For one raised outside np_torch, also say where it came from."""
     if isinstance(error, OSError):
         return f"{error.filename}: {error.strerror}." if error.filename and error.strerror else str(error)
     place = traceback.extract_tb(error.__traceback__)[-1]

@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from np_torch.cli.audit import CONTRADICTED, CertifiedFile, FreshRows, add_fresh_arguments, read_fresh_rows
+from np_torch.cli.audit import CONTRADICTED, FreshRows, SavedHead, add_fresh_arguments, read_fresh_rows
 from np_torch.cli.common import check_output, command_parser, probability
 from np_torch.errors import CheckpointError
 from np_torch.files import whole_file
@@ -38,29 +38,34 @@ if TYPE_CHECKING:
 PICTURES = (".png", ".svg", ".pdf")
 NEW_STATE = "A test's terms cannot change while it runs. Leave out the flag, or name a new file as --state."
 
-# Two periods may give the same few scores by chance, but not this many different ones.
-FEWEST_TELLING_SCORES = 10
+# Files with fewer distinct scores are not compared by their scores, since two periods may match by chance.
+FEWEST_DISTINCT_SCORES = 10
 
 
 @dataclass(frozen=True)
 class CountedFile:
+    """A file of scores that the monitor has counted."""
+
     name: str
     digest: str
-    """Of its bytes."""
+    """A hash of the file's bytes."""
     rows: int
     scores: str | None
-    """A hash of its scores in any order, which a copy in another format, or with more labels, shares."""
+    """A hash of its scores, whatever their order. A copy in another format, or with more labels, has the same."""
     reading: "Reading"
 
 
 @dataclass
 class MonitorState:
-    """What a state file holds. `NPMonitor.from_dict` reads the file too, and the reverse."""
+    """The state file: the monitor's own state, and an entry for each file that it has counted.
+
+    `NPMonitor.from_dict` can read this file, and this class can read what `NPMonitor.to_dict` gives.
+    """
 
     path: Path
     stored: dict[str, Any] | None = None
     protected: list[str] = field(default_factory=list)
-    """The labels that --protected named, once a file has shown that they are spelt right."""
+    """The values of --protected. They are stored only once a file has had those labels, so a typo is not kept."""
     names: list[str] | None = None
     files: list[CountedFile] = field(default_factory=list)
 
@@ -89,7 +94,7 @@ class MonitorState:
             raise CheckpointError(f"{self.path}: {error}") from error
 
     def refuse_counted(self, name: str, digest: str, scores: NDArray[np.float64]) -> None:
-        """Raise for a file that was counted, or that has grown from one at either end."""
+        """Refuse a file that was counted before, also if rows have since been added at its start or end."""
         totals = _running_hashes(scores)
         for earlier in self.files:
             has_its_rows = earlier.rows <= len(scores) and earlier.scores in (
@@ -104,10 +109,10 @@ class MonitorState:
                 )
 
     def add(self, name: str, digest: str, scores: NDArray[np.float64], reading: "Reading", *, has_labels: bool) -> None:
-        """Note a counted file. One without any labels may come again with them."""
-        is_telling = has_labels and len(np.unique(scores, axis=0)) >= FEWEST_TELLING_SCORES
-        of_scores = _hash_of(_running_hashes(scores), 0, len(scores)) if is_telling else None
-        self.files.append(CountedFile(name, digest, len(scores), of_scores, reading))
+        """Record a counted file. A file without any labels may be given again once it has them."""
+        is_comparable = has_labels and len(np.unique(scores, axis=0)) >= FEWEST_DISTINCT_SCORES
+        scores_hash = _hash_of(_running_hashes(scores), 0, len(scores)) if is_comparable else None
+        self.files.append(CountedFile(name, digest, len(scores), scores_hash, reading))
 
     def write(self, monitor: "NPMonitor") -> None:
         own = {"protected": self.protected, "names": self.names, "files": [asdict(each) for each in self.files]}
@@ -119,18 +124,17 @@ def main(argv: list[str]) -> None:
     args = _parser().parse_intermixed_args(argv)
     _check_paths(args)
 
-    with taking_turns(args.state):
+    with folder_lock(args.state):
         state = MonitorState.read(args.state)
-        if (
-            args.protected
-            and state.protected
-            and [*map(value_key, args.protected)] != [*map(value_key, state.protected)]
-        ):
+        given, stored = list(map(value_key, args.protected)), list(map(value_key, state.protected))
+        if given and stored and given != stored:
             raise ValueError(f"{args.state} was started with --protected {listing(state.protected)}. {NEW_STATE}")
-        model = CertifiedFile.open(args.head, args.protected or state.protected, several=args.several_unprotected)
-        fresh = args.file and read_fresh_rows(args, model, may_be_pending=True, may_lack=state.names is not None)
-        names = state.names or (fresh.names if fresh else model.class_names())
-        monitor = _monitor(args, state, model, names)
+        saved = SavedHead.open(args.head, args.protected or state.protected, several=args.several_unprotected)
+        fresh = None
+        if args.file:
+            fresh = read_fresh_rows(args, saved, may_be_pending=True, may_lack=state.names is not None)
+        names = state.names or (fresh.names if fresh else saved.class_names())
+        monitor = _monitor(args, state, saved, names)
         if fresh:
             _count(args, state, monitor, fresh)
         if args.plot:  # first, so that a command which fails has counted nothing
@@ -150,7 +154,7 @@ def main(argv: list[str]) -> None:
 
 
 def label_rate(text: str) -> tuple[str, float]:
-    """An argparse type."""
+    """Parse a value of --label-rate, such as benign=0.05."""
     name, _, chance = text.rpartition("=")
     try:
         if name and 0 < float(chance) <= 1:
@@ -188,7 +192,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _check_paths(args: argparse.Namespace) -> None:
-    inputs = [args.head, *[args.file] * (args.file is not None)]
+    inputs = [args.head] if args.file is None else [args.head, args.file]
     if args.file is not None:
         check_output(args.state, inputs)
     elif not args.state.is_file():
@@ -202,14 +206,14 @@ def _check_paths(args: argparse.Namespace) -> None:
     check_output(args.plot, inputs)
 
 
-def _monitor(args: argparse.Namespace, state: MonitorState, model: CertifiedFile, names: list[str]) -> "NPMonitor":
-    """Go on with the state's monitor, or start one."""
+def _monitor(args: argparse.Namespace, state: MonitorState, saved: SavedHead, names: list[str]) -> "NPMonitor":
+    """Return the state's monitor, or a new one. Refuse flags that differ from those it started with."""
     from np_torch.monitoring.monitor import NPMonitor
 
-    monitor = state.monitor(model.head)
-    rates = args.label_rate and _by_decision(args.label_rate, names, decision_names(model.head.certificate, names))
+    monitor = state.monitor(saved.head)
+    rates = args.label_rate and _by_decision(args.label_rate, names, decision_names(saved.head.certificate, names))
     if monitor is None:
-        return NPMonitor(model.head, confidence=args.confidence or 0.95, label_rates=rates)
+        return NPMonitor(saved.head, confidence=args.confidence or 0.95, label_rates=rates)
     if args.confidence not in (None, monitor.confidence):
         raise ValueError(f"{args.state} was started with --confidence {monitor.confidence}. {NEW_STATE}")
     if rates not in (None, monitor.label_rates):
@@ -218,6 +222,7 @@ def _monitor(args: argparse.Namespace, state: MonitorState, model: CertifiedFile
 
 
 def _by_decision(given: list[tuple[str, float]], names: list[str], predictions: list[str]) -> dict[int, float]:
+    """Return the label rates by the head's decisions instead of the user's names."""
     rates = {value_key(name): chance for name, chance in given}
     if len(rates) < len(given) or set(rates) != set(map(value_key, predictions)):
         raise ValueError(
@@ -229,8 +234,9 @@ def _by_decision(given: list[tuple[str, float]], names: list[str], predictions: 
 
 
 def _count(args: argparse.Namespace, state: MonitorState, monitor: "NPMonitor", fresh: FreshRows) -> None:
-
-    name, digest, has_labels = Path(args.file).name, digest_of(args.file), bool(len(fresh.counted))
+    """Add the rows to the monitor, and the file to the state."""
+    name, digest = Path(args.file).name, _file_digest(args.file)
+    has_labels = len(fresh.counted) > 0
     state.refuse_counted(args.file, digest, fresh.scores)
     if not has_labels:
         warn(f"No row of {args.file} has a label yet. Give it again once they are in.")
@@ -257,7 +263,7 @@ def _draw(path: Path, state: MonitorState, monitor: "NPMonitor", names: list[str
         plot_monitor(monitor, [each.reading for each in state.files], names=names).savefig(scratch, dpi=150)
 
 
-def digest_of(path: str) -> str:
+def _file_digest(path: str) -> str:
     digest = hashlib.sha256()
     with open(path, "rb") as file:
         while block := file.read(2**20):
@@ -266,7 +272,10 @@ def digest_of(path: str) -> str:
 
 
 def _running_hashes(scores: NDArray[np.float64]) -> NDArray[np.uint64]:
-    """Return the sums of the first 0, 1, 2, ... rows' hashes. float32 hides the digits that a spreadsheet drops."""
+    """Return the sums of the first 0, 1, 2, ... rows' hashes.
+
+    Scores are hashed as float32, so that digits which a spreadsheet drops make no difference.
+    """
     with np.errstate(over="ignore"):
         hashes = hash_rows(scores.astype(np.float32), np.zeros(len(scores), dtype=np.int64), [])
     return np.concatenate([np.zeros(1, dtype=np.uint64), hashes.cumsum()])
@@ -277,8 +286,8 @@ def _hash_of(totals: NDArray[np.uint64], start: int, end: int) -> str:
 
 
 @contextmanager
-def taking_turns(path: Path) -> Iterator[None]:
-    """Wait for other commands that read and then replace a file in the same folder, where the system has locks."""
+def folder_lock(path: Path) -> Iterator[None]:
+    """Lock the folder of `path`, so that commands update a file in turn. Without locks on the system, do nothing."""
     with ExitStack() as stack:
         with suppress(ImportError, OSError):
             import fcntl

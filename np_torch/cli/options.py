@@ -14,6 +14,7 @@ from np_torch.tables.messages import note
 from np_torch.tables.record import TableRecord
 from np_torch.tables.table import ReadOptions
 
+# The --data options that a checkpoint fixes, and those that do not carry over to another file.
 FIXED_BY_FIT = ("protected", "ignore", "categorical", "test", "validation", "seed", "drop_repeats", "codes_as_written")
 ABOUT_ONE_FILE = ("encoding", "decimal", "header", "sheet")
 BREAST_CANCER = "breast_cancer"
@@ -24,7 +25,7 @@ Name = str | bool | int | float
 
 CONFIG_FLAGS = ("-c", "--config")
 LIST_FLAGS = ("--data.protected", "--data.ignore", "--data.categorical")
-# A saved config lists every option, so one with all of these and without a later one was saved before that came.
+# The --data options of release 0.1. A saved config lists every option, so its keys show which release saved it.
 FIRST_DATA_OPTIONS = {
     *("source", "label", "protected", "ignore", "categorical", "group", "test", "validation", "seed"),
     *("drop_repeats", "batch_size", "encoding", "decimal", "header", "sheet"),
@@ -138,6 +139,7 @@ class CallbackOptions:
 
 
 def as_names(value: Any) -> list[str]:
+    """Return an option that holds one name, several or none as a list of strings."""
     return [str(name) for name in (value if isinstance(value, list) else [value]) if name is not None]
 
 
@@ -170,7 +172,10 @@ def absolute_source(source: str) -> str:
 
 
 def given_options(arguments: Sequence[str]) -> set[str]:
-    """Return the dotted names set by flags and config files, with their parents. Faults are left to the parser.
+    """Return the dotted names set by flags and config files, with their parents.
+
+    The parser cannot do this: it does not tell a default from a choice, and its own shape depends on whether --model
+    and --data name classes. Mistakes in the arguments are left for it to report.
 
     Examples:
         >>> sorted(given_options(["--model", "my.Model", "--model.init_args.alpha=0.01"]))
@@ -209,14 +214,18 @@ def configs_first(arguments: Sequence[str]) -> list[str]:
     return configs + others
 
 
-def released_settings(arguments: Sequence[str], given: Collection[str]) -> list[str]:
-    """Return the flags with which a config.yaml that release 0.1 or 0.2 saved repeats its run."""
+def flags_for_old_config(arguments: Sequence[str], given: Collection[str]) -> list[str]:
+    """Return the extra flags that make a config.yaml of release 0.1 or 0.2 repeat its run."""
     for previous, argument in pairwise(["", *arguments]):
         flag, _, value = argument.partition("=")
-        config = _load(argument) if previous in CONFIG_FLAGS else _load(value) if flag in CONFIG_FLAGS else None
+        if previous not in CONFIG_FLAGS and flag not in CONFIG_FLAGS:
+            continue
+        config = _load(argument if previous in CONFIG_FLAGS else value)
         data = config.get("data") if isinstance(config, dict) else None
         if isinstance(data, dict) and data.keys() >= FIRST_DATA_OPTIONS and "codes_as_written" not in data:
-            names = ["data.codes_as_written"] + ["model.trees"] * ("model.class_path" not in given)
+            names = ["data.codes_as_written"]
+            if "model.class_path" not in given:
+                names.append("model.trees")
             flags = [word for name in names if name not in given for word in (f"--{name}", "false")]
             if flags:
                 note(f"An earlier release saved this config, so its run is repeated with {' '.join(flags)}.")
@@ -225,7 +234,7 @@ def released_settings(arguments: Sequence[str], given: Collection[str]) -> list[
 
 
 def _load(value: str, folder: Path = Path()) -> Any:
-    """Read a YAML file, or YAML given in place."""
+    """Read a YAML file or inline YAML. Return None if that fails, since the parser will report it."""
     try:
         path = folder / value
         is_file = not value.startswith("{") and path.is_file()

@@ -1,11 +1,11 @@
-"""np-torch plan: how many protected rows are needed, and what more of them buy."""
+"""np-torch plan: say how many protected rows are needed, and what more of them buy."""
 
 from np_torch.cli.common import add_levels, command_parser
 from np_torch.statistics.checks import check_count
 from np_torch.statistics.ranks import min_sample_size, percent, rank_threshold
 from np_torch.statistics.sizes import resolve_holdout, step_size
 
-# How many held-out scores may pass the threshold, in the rows of the table.
+# For each line of the printed table, how many held-out scores may pass the threshold.
 STEPS = (0, 1, 2, 3, 5, 10, 20, 50, 100, 1000)
 MOST_ROWS = 10**12
 
@@ -23,7 +23,8 @@ def main(argv: list[str]) -> None:
     if max(STEPS) / alpha > MOST_ROWS or (args.available or 0) > MOST_ROWS:
         raise ValueError(f"plan takes an alpha from {max(STEPS) / MOST_ROWS:g}, and up to {MOST_ROWS:,} rows.")
 
-    sizes, chosen = {step_size(allowed, alpha, delta) for allowed in STEPS}, None
+    sizes = {step_size(allowed, alpha, delta) for allowed in STEPS}
+    chosen = None
     if args.available is not None:
         chosen = resolve_holdout("auto", check_count("--available", args.available), alpha, delta, "protected rows")
         sizes.add(chosen)

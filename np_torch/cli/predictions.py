@@ -1,4 +1,4 @@
-"""Write one row of scores and a label for each row of input."""
+"""The input and output of np-torch predict: read a table in batches, and write each row's scores and label."""
 
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -20,7 +20,7 @@ from np_torch.files import whole_file
 from np_torch.heads.base import Head
 from np_torch.tables.labels import decision_names
 from np_torch.tables.record import TableRecord, score_names
-from np_torch.tables.table import Cells, Table, fold
+from np_torch.tables.table import Cells, Table, normalize
 
 SEPARATORS = {".csv": ",", ".tsv": "\t", ".parquet": None}
 FORMULA_START = r"^[\s\pZ\pC]*[=+\-@＝＋－＠]|^[\t\r]"
@@ -35,14 +35,14 @@ def check_predictions_path(path: str, inputs: Sequence[str]) -> None:
     check_output(path, inputs)
 
 
-def defuse(cells: Cells) -> Cells:
+def escape_formulas(cells: Cells) -> Cells:
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
     risky = pc.and_not(pc.match_substring_regex(cells, FORMULA_START), pc.match_substring_regex(cells, SIGNED_NUMBER))
     return pc.if_else(risky, pc.binary_join_element_wise("'", cells, ""), cells)
 
 
-class TableFeed:
-    """Gives a file's rows in batches, and queues the columns of each that the output copies."""
+class TableBatches:
+    """Yields a file's rows as batches. For each batch, `copied` gets the columns to copy to the output."""
 
     def __init__(self, options: TableOptions, record: TableRecord) -> None:
         self.options, self.record = options, record
@@ -54,13 +54,14 @@ class TableFeed:
         for place, chunk in enumerate(chunks):
             x = features.encode(chunk)
             if place == 0:
-                features.warn_of_strange_columns(chunk, x)
+                features.warn_of_changed_columns(chunk, x)
             others = self._other_columns(chunk)
             for start in range(0, len(x), size):
                 self.copied.append([(name, cells.slice(start, size)) for name, cells in others])
                 yield (torch.from_numpy(x[start : start + size]),)
 
     def _other_columns(self, chunk: Table) -> Columns:
+        """Return the row numbers and the columns that the model does not learn from."""
         features = self.record.features
         inputs = {column for place, column in enumerate(features.locate(chunk)) if place not in features.identifiers}
         if (subgroup := self.options.subgroup) is not None:  # an audit of the output needs it
@@ -73,24 +74,28 @@ class Predictions:
     """Turns batches of scores into rows of the output, and counts the labels."""
 
     def __init__(self, head: Head[Any], names: list[str], write: Callable[[Columns], None]) -> None:
-        self.head, self.names, self.write = head, decision_names(head.certificate, names), write
+        self.head, self.write = head, write
+        self.names = decision_names(head.certificate, names)
         self.counts = np.zeros(len(self.names), dtype=np.int64)
 
     def add(self, scores: Tensor, copied: Columns) -> None:
+        """Write a batch. A `copied` column whose name is taken gets the prefix `input_`."""
         labels = self.head(scores).numpy() % len(self.names)  # review, which is −1, has the last name
         self.counts += np.bincount(labels.reshape(-1), minlength=len(self.names))
         # As float64, so that a score read back lies on the same side of the threshold.
         values = map(pa.array, scores.double().numpy().T)
-        results = [*zip(score_names(self.head, self.names), values, strict=True)]
-        columns = (
-            {"prediction": labels} if labels.ndim == 1 else {f"prediction_{k}": own for k, own in enumerate(labels.T)}
-        )
+        results = list(zip(score_names(self.head, self.names), values, strict=True))
+        if labels.ndim == 1:
+            columns = {"prediction": labels}
+        else:
+            columns = {f"prediction_{label}": own for label, own in enumerate(labels.T)}
         results += [(name, pa.array(self.names).take(np.ascontiguousarray(own))) for name, own in columns.items()]
-        taken, kept = {fold(name) for name, _ in results}, []
+        taken = {normalize(name) for name, _ in results}
+        kept = []
         for name, cells in copied:
-            while fold(name) in taken:
+            while normalize(name) in taken:
                 name = f"input_{name}"
-            taken.add(fold(name))
+            taken.add(normalize(name))
             kept.append((name, cells))
         self.write(kept + results)
 
@@ -102,7 +107,8 @@ class Predictions:
 @contextmanager
 def table_writer(path: str, *, progress: bool) -> Iterator[Callable[[Columns], None]]:
     """Yield a function that appends columns to a file, which appears only once all of it is written."""
-    separator, writer = SEPARATORS[Path(path).suffix.lower()], None
+    separator = SEPARATORS[Path(path).suffix.lower()]
+    writer = None
     with ExitStack() as stack:
         scratch = stack.enter_context(whole_file(path))
         bar = stack.enter_context(progress_bar("Scoring", "row", delay=2, leave=False, disable=not progress))
@@ -111,7 +117,8 @@ def table_writer(path: str, *, progress: bool) -> Iterator[Callable[[Columns], N
             nonlocal writer
             names, arrays = [name for name, _ in columns], [cells for _, cells in columns]
             if separator:
-                names, arrays = defuse(pa.array(names)).to_pylist(), list(map(_for_spreadsheet, arrays))
+                names = escape_formulas(pa.array(names)).to_pylist()
+                arrays = list(map(_for_spreadsheet, arrays))
             table = pa.table(arrays, names=names)
             if writer is None:
                 if separator:
@@ -131,6 +138,6 @@ def _for_spreadsheet(cells: Cells) -> Cells:
     if pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type):
         return cells
     try:
-        return defuse(cells.cast(pa.string()))
+        return escape_formulas(cells.cast(pa.string()))
     except pa.ArrowException:  # a list or bytes, from Parquet
-        return defuse(pa.array(map(str, cells.to_pylist()), pa.string()))
+        return escape_formulas(pa.array(map(str, cells.to_pylist()), pa.string()))

@@ -1,4 +1,4 @@
-"""Files of scores and labels, and the flags that describe them."""
+"""Read a file of scores and labels, and define the flags that describe it."""
 
 import argparse
 import math
@@ -13,13 +13,15 @@ from np_torch.tables.messages import warn
 from np_torch.tables.reader import read_table
 from np_torch.tables.table import ReadOptions, Table
 
-# Plenty to see a reversed score, at a cost that does not grow with the file.
+# Enough rows to notice a reversed score, at a cost that does not grow with the file.
 DIRECTION_SAMPLE = 20_000
+# Where, and in which format, `calibrate` saves the label names beside a triage head.
+NAMES_KEY, NAMES_FORMAT = "np_torch_labels", 1
 
 
 @dataclass(frozen=True, eq=False)
 class ScoreFile:
-    """Scores as the file has them, with labels numbered so that a higher score means label 1."""
+    """A file's scores, unchanged, and its labels, numbered so that a higher score means label 1."""
 
     source: str
     scores: NDArray[np.float64]
@@ -61,21 +63,20 @@ def reading_options(args: argparse.Namespace) -> ReadOptions:
 
 
 def load_scores(path: str, args: argparse.Namespace, subgroup: str | None = None) -> ScoreFile:
-    """Read one file as the flags of `add_score_arguments` say. Warn if its scores clearly run the other way."""
+    """Read one file with the flags of `add_score_arguments`. Warn if its scores are clearly reversed."""
     table = read_table(path, reading_options(args), expect=[args.score, args.label], values=[args.protected])
     score, label = table.find(args.score), table.find(args.label)
     if score == label:
         raise ValueError(f"--score and --label both name the column {table.names[score]!r} of {path}.")
     scores = read_scores(table, score)
-    labels, (protected, other) = merge_unprotected(
-        *read_labels(table, label, [args.protected], several=args.several_unprotected), 1
-    )
+    labels, names = read_labels(table, label, [args.protected], several=args.several_unprotected)
+    labels, (protected, other) = merge_unprotected(labels, names, protected=1)
     subgroups = None if subgroup is None else read_subgroups(table, table.find(subgroup))
     if args.higher_is_protected:
         file = ScoreFile(path, scores, 1 - labels, 1, (other, protected), subgroups)
     else:
         file = ScoreFile(path, scores, labels, 0, (protected, other), subgroups)
-    if runs_backwards(file.scores, file.labels):
+    if is_reversed(file.scores, file.labels):
         warn(
             f"{path}: a higher score is taken to mean {file.names[1]!r}, but the {file.names[0]!r} rows clearly score "
             f"higher. Nothing was flipped. If the model means it so, {'drop' if args.higher_is_protected else 'add'} "
@@ -90,8 +91,8 @@ def read_scores(table: Table, column: int) -> NDArray[np.float64]:
     return scores
 
 
-def runs_backwards(scores: NDArray[np.float64], labels: NDArray[np.int64]) -> bool:
-    """Whether label 0 outscores label 1 by more than three standard errors of the Mann-Whitney statistic."""
+def is_reversed(scores: NDArray[np.float64], labels: NDArray[np.int64]) -> bool:
+    """Return whether label 0 outscores label 1 by more than three standard errors of the Mann-Whitney statistic."""
     low, high = (
         np.sort(own[:: len(own) // DIRECTION_SAMPLE + 1]) for own in (scores[labels == 0], scores[labels == 1])
     )

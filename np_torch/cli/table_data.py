@@ -45,15 +45,15 @@ SCORING_CELLS = 1 << 18
 
 
 def scoring_rows(features: Features) -> int:
-    """How many rows to score at a time."""
+    """Return how many rows to score at a time."""
     return max(16, min(4096, SCORING_CELLS // len(features.names)))
 
 
 class TableData(LightningDataModule):
-    """Reads and splits a table. With a checkpoint's `record`, it gives the split of that fit again.
+    """Reads a table, and splits it into training, validation and test rows.
 
-    If `may_be_new`, a table other than that fit's is taken whole as test rows. `subgroups` are those that the
-    checkpoint knows, or None for a fit.
+    With a checkpoint's `record`, it repeats the split of that fit. If `may_be_new`, all rows of any other table are
+    test rows. `subgroups` are those that the checkpoint knows, or None for a fit.
     """
 
     def __init__(
@@ -89,16 +89,17 @@ class TableData(LightningDataModule):
         hashes = hash_rows(self.x, self.labels, skip=features.identifiers)
         rows_fingerprint = fingerprint(hashes, self.row_groups)
         self.is_new = record is not None and record.fingerprint != rows_fingerprint
-        hashes = self._handle_repeats(table, hashes, doubts, say=record is None or self.is_new)
+        hashes = self._handle_repeats(table, hashes, doubts, report=record is None or self.is_new)
         self.parts = assign_parts(self.labels, self.row_groups, options.validation, options.test, options.seed)
         if record is None:
             stored = asdict(replace(options, source=absolute_source(table.source)))
             sample = np.unique(hashes[self.parts == TRAIN])[:ROW_SAMPLE].view(np.int64).tolist()
-            prints = rows_fingerprint, fingerprint(self.parts)
-            record = TableRecord(stored, features, table.names[label], names, *prints, sample, doubts)
+            record = TableRecord(
+                stored, features, table.names[label], names, rows_fingerprint, fingerprint(self.parts), sample, doubts
+            )
         elif self.is_new and may_be_new:
             self.parts[:] = TEST
-            features.warn_of_strange_columns(table, self.x)
+            features.warn_of_changed_columns(table, self.x)
             _warn_of_training_rows(table.source, hashes, record)
         elif self.is_new:
             raise ValueError(
@@ -112,7 +113,7 @@ class TableData(LightningDataModule):
 
     @property
     def np_torch_doubts(self) -> list[str]:
-        """Why the rows may not be independent, for NPCallback to keep in the certificate."""
+        """Warnings that the rows may not be independent. NPCallback copies them into the certificate."""
         return self.record.doubts
 
     @property
@@ -126,7 +127,7 @@ class TableData(LightningDataModule):
         return None if self.row_subgroups is None else self.row_subgroups[self.parts == TRAIN]
 
     def subgroups_of(self, part: int) -> Any:
-        """Return those of the rows in `evaluation_loader`."""
+        """Return the subgroup of each row that `evaluation_loader` gives."""
         return None if self.row_subgroups is None else self.row_subgroups[self._evaluated(part)]
 
     def test_folds(self) -> Rows:
@@ -139,8 +140,9 @@ class TableData(LightningDataModule):
         return folds
 
     def testing_on(self, tested: NDArray[np.bool_]) -> "TableData":
-        """Return the table as a run sees it that tests these rows, and splits the others as if they were all."""
-        other, groups = copy(self), None if self.row_groups is None else self.row_groups[~tested]
+        """Return a copy whose test rows are `tested`. The other rows are split as if they were the whole table."""
+        other = copy(self)
+        groups = None if self.row_groups is None else self.row_groups[~tested]
         other.parts = np.full(len(tested), TEST, dtype=np.int8)
         other.parts[~tested] = assign_parts(self.labels[~tested], groups, self.options.validation, 0, self.options.seed)
         return other
@@ -169,6 +171,7 @@ class TableData(LightningDataModule):
         return self.evaluation_loader(VALIDATION) if self.count(VALIDATION) else []
 
     def evaluation_loader(self, part: int) -> DataLoader[Any]:
+        """Return a loader of the validation or test rows. With groups, it has one row of each group and class."""
         return DataLoader(self._dataset(self._evaluated(part)), scoring_rows(self.record.features))
 
     def _evaluated(self, part: int) -> Rows:
@@ -197,6 +200,7 @@ class TableData(LightningDataModule):
         return table.find(str(self.options.label))
 
     def _find_optional(self, table: Table, given: Any, may_lack: bool, consequence: str) -> int | None:
+        """Find an optional column. If the table `may_lack` it and does, warn of the `consequence`."""
         if given is None:
             return None
         name = str(given)
@@ -215,10 +219,10 @@ class TableData(LightningDataModule):
         advice = 'pass --data.several_unprotected true, or protect more of them by priority: --data.protected "[a, b]".'
         labels, names = read_labels(table, label, protected, advice, several=self.options.several_unprotected)
         if len(names) == len(protected):
-            both = " To bound both errors, protect one label and add --model.other_alpha." * (len(names) == 2)
-            raise ValueError(
-                f"Every label of {table.source} is protected: {listing(names)}. One must be left over.{both}"
-            )
+            message = f"Every label of {table.source} is protected: {listing(names)}. One must be left over."
+            if len(names) == 2:
+                message += " To bound both errors, protect one label and add --model.other_alpha."
+            raise ValueError(message)
         return labels, names
 
     def _choose_features(self, table: Table, label: int, group: int | None, doubts: list[str]) -> tuple[Features, Any]:
@@ -237,9 +241,10 @@ class TableData(LightningDataModule):
                 doubts += check_for_groups(table, column, self.labels, is_feature=column not in ignored)
         return features, x
 
-    def _handle_repeats(self, table: Table, hashes: Any, doubts: list[str], *, say: bool) -> Any:
-        _, first, kind = np.unique(hashes, return_index=True, return_inverse=True)
-        original = first[kind]
+    def _handle_repeats(self, table: Table, hashes: Any, doubts: list[str], *, report: bool) -> Any:
+        """Drop repeated rows if the user asked for that, or else warn of them. Return the hashes of the rows kept."""
+        _, first, inverse = np.unique(hashes, return_index=True, return_inverse=True)
+        original = first[inverse]
         repeats = original != np.arange(len(hashes))
         if self.options.drop_repeats:
             self.x, self.labels = self.x[~repeats], self.labels[~repeats]
@@ -247,12 +252,12 @@ class TableData(LightningDataModule):
                 self.row_groups = self.row_groups[~repeats]
             if self.row_subgroups is not None:
                 self.row_subgroups = self.row_subgroups[~repeats]
-            if say:
+            if report:
                 note(f"{table.source}: repeated rows dropped: {repeats.sum():,}.")
             return hashes[~repeats]
         if self.row_groups is not None:
             repeats &= self.row_groups[original] != self.row_groups
-        if say and repeats.any():
+        if report and repeats.any():
             row = int(repeats.argmax())
             doubts.append(
                 f"{repeats.sum():,} of {len(hashes):,} rows repeat an earlier one (row "
@@ -282,6 +287,7 @@ def _warn_of_training_rows(source: str, hashes: Any, record: TableRecord) -> Non
 def source_chunks(
     source: str, options: ReadOptions, expect: Collection[str], values: Collection[str]
 ) -> Iterator[Table]:
+    """Read what --data.source names: a file, or the data set that scikit-learn ships."""
     if source == BREAST_CANCER:
         return iter([_breast_cancer(options)])
     if not Path(source).exists():
@@ -290,7 +296,7 @@ def source_chunks(
 
 
 def _breast_cancer(options: ReadOptions) -> Table:
-    """The Wisconsin diagnostic data of Wolberg, Street and Mangasarian."""
+    """Return the Wisconsin diagnostic data of Wolberg, Street and Mangasarian."""
     from sklearn.datasets import load_breast_cancer
 
     data = load_breast_cancer()

@@ -19,7 +19,7 @@ CAUTION = "The bounds hold at one alpha at a time. If you choose alpha or a mode
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """Bands on one grid by the name of their model, with the user's names for the classes."""
+    """The bands of several models on one grid of α, with the user's names for the models and classes."""
 
     bands: dict[str, NPROCBand]
     protected: str
@@ -46,7 +46,8 @@ class Comparison:
 
     def cells(self, band: NPROCBand) -> list[list[str]]:
         """Return, for each α of the grid, the two type II bounds, rounded outwards, and the rule."""
-        side, rows = "<" if band.protected_class else ">", []
+        side = "<" if band.protected_class else ">"
+        rows = []
         for alpha, lower, upper, threshold in zip(band.alpha, band.lower, band.upper, band.threshold, strict=True):
             rule = f"score {side} {float(threshold)!r}"
             if math.isinf(threshold) and band.n_protected < (needed := min_sample_size(alpha, band.delta)):
@@ -120,7 +121,10 @@ def _span(ends: tuple[float, float]) -> str:
 
 
 def render_page(comparison: Comparison, *, log_alpha: bool) -> str:
-    """Return the page. The user's text enters only as JSON, which the script shows through `textContent`."""
+    """Return an HTML page on which a reader moves α. It holds its data, style and script, and loads nothing.
+
+    The user's text enters only as JSON, which the script shows through `textContent`.
+    """
     leads = dominance_ranges(list(comparison.bands.values())) if len(comparison.bands) > 1 else [[]]
     models = [
         {

@@ -1,4 +1,4 @@
-"""A fit's picture: each class's scores about the thresholds and, where the rows support it, what other α would give."""
+"""Draw a fit's picture: each class's scores around the thresholds, and what other values of α would give."""
 
 from typing import Any, NamedTuple
 
@@ -24,13 +24,15 @@ from np_torch.statistics.triage import REVIEW
 RIGHT, WRONG = COLOURS[:2]
 FOR_REVIEW, ZONE = "0.55", "0.92"
 BARS, LONGEST_NAME = 40, 20
-CHOICES = (0.01, 0.02, 0.05, 0.1, 0.2)
+OTHER_ALPHAS = (0.01, 0.02, 0.05, 0.1, 0.2)
 ARROW = {"arrowstyle": "-", "color": WRONG}
 # matplotlib would read a label's "$" as mathematics.
 TEXT: dict[str, Any] = {"parse_math": False, "fontsize": "medium"}
 
 
 class ScoreAxis(NamedTuple):
+    """The horizontal axis that the two histograms share."""
+
     shown: NDArray[np.float64]
     """Where each row is drawn."""
     edges: NDArray[np.float64]
@@ -39,34 +41,37 @@ class ScoreAxis(NamedTuple):
 
 
 def draw_run(outcomes: Outcomes, held_out_band: NPROCBand | None) -> Figure:
-    """Draw rows of two classes. A band of the held-out rows is that of the saved model, and so comes first."""
+    """Draw the picture for two classes. A `held_out_band` is preferred, since it describes the saved model."""
     is_triage = isinstance(outcomes.head, NPTriageHead)
     band = None if is_triage else held_out_band or _band_of(outcomes)
-    is_wide = _shows_choices(outcomes) if is_triage else band is not None
+    is_wide = _may_show_other_alphas(outcomes) if is_triage else band is not None
     figure = Figure(figsize=(11 if is_wide else 6.4, 4.6), layout="constrained")
     grid = figure.add_gridspec(2, 2 if is_wide else 1, width_ratios=(4, 3) if is_wide else None)
     top, names = figure.add_subplot(grid[0, 0]), _names(outcomes)
-    axis = _about_zone(outcomes, names) if is_triage else _about_threshold(outcomes, names)
+    axis = _zone_axis(outcomes, names) if is_triage else _threshold_axis(outcomes, names)
     _draw_scores([top, figure.add_subplot(grid[1, 0], sharex=top)], outcomes, names, axis)
     if is_triage and is_wide:
-        _draw_choices(figure.add_subplot(grid[:, 1]), outcomes, names)
+        _draw_other_alphas(figure.add_subplot(grid[:, 1]), outcomes, names)
     if band is not None:
-        (bound,) = outcomes.head.task
-        rows = outcomes.rows if held_out_band is None else "held-out rows"
-        kind = "Approximate NP-ROC band" if held_out_band is None and len(outcomes.runs) > 1 else "NP-ROC band"
-        ax = figure.add_subplot(grid[:, 1])
-        plot_bands({"Bounds on the power": band}, ax=ax, alpha=bound.alpha, log_alpha=bound.alpha < 0.01)
-        ax.set_title(f"{kind} of the {rows}", **TEXT)
-        ax.set_xlim(right=min(1, max(6 * bound.alpha, 0.1)))
-        protected, other = (names[label] for label in outcomes.head.certificate.order)
-        ax.set_xlabel(f"α: the share of {protected}\nrows that may be wrong", **TEXT)
-        ax.set_ylabel(f"Power: the share of {other}\nrows that are right", **TEXT)
-        _mark_measured(ax, outcomes)
+        _draw_band(figure.add_subplot(grid[:, 1]), band, outcomes, names, is_held_out=held_out_band is not None)
     return figure
 
 
+def _draw_band(ax: Axes, band: NPROCBand, outcomes: Outcomes, names: list[str], *, is_held_out: bool) -> None:
+    (bound,) = outcomes.head.task
+    rows = "held-out rows" if is_held_out else outcomes.rows
+    kind = "NP-ROC band" if is_held_out or len(outcomes.runs) == 1 else "Approximate NP-ROC band"
+    plot_bands({"Bounds on the power": band}, ax=ax, alpha=bound.alpha, log_alpha=bound.alpha < 0.01)
+    ax.set_title(f"{kind} of the {rows}", **TEXT)
+    ax.set_xlim(right=min(1, max(6 * bound.alpha, 0.1)))
+    protected, other = (names[label] for label in outcomes.head.certificate.order)
+    ax.set_xlabel(f"α: the share of {protected}\nrows that may be wrong", **TEXT)
+    ax.set_ylabel(f"Power: the share of {other}\nrows that are right", **TEXT)
+    _mark_measured(ax, outcomes)
+
+
 def _mark_measured(ax: Axes, outcomes: Outcomes) -> None:
-    """The band is of thresholds set on all these rows, which may have more power than the one that was tested."""
+    """Mark the tested rule's power. The band is for thresholds set on all these rows, which may have more."""
     (bound,), labels = outcomes.head.task, outcomes.labels
     if (others := ~bound.rows(labels)).any():
         power = float((outcomes.decisions == labels)[others].mean())
@@ -77,6 +82,7 @@ def _mark_measured(ax: Axes, outcomes: Outcomes) -> None:
 
 
 def _band_of(outcomes: Outcomes) -> NPROCBand | None:
+    """Return the NP-ROC band of the rows, or None if they cannot support one."""
     head, labels = outcomes.head, outcomes.labels
     (bound,) = head.task
     if not min_sample_size(bound.alpha, head.delta) <= bound.rows(labels).sum() < len(labels):
@@ -88,15 +94,18 @@ def _band_of(outcomes: Outcomes) -> NPROCBand | None:
     return np_roc(gaps, labels, delta=head.delta, alphas=alphas, protected_class=bound.protected_class)
 
 
-def _shows_choices(outcomes: Outcomes) -> bool:
-    """Not on cross-validated rows: they include the saved model's held-out rows, which must have no say in α."""
+def _may_show_other_alphas(outcomes: Outcomes) -> bool:
+    """Return whether the rows may guide the choice of α.
+
+    Cross-validated rows may not, since they include the rows that set the saved model's threshold.
+    """
     has_both = len(np.unique(outcomes.labels)) == 2
     return len(outcomes.runs) == 1 and has_both and not np.isnan(outcomes.scores).any()
 
 
-def _draw_choices(ax: Axes, outcomes: Outcomes, names: list[str]) -> None:
+def _draw_other_alphas(ax: Axes, outcomes: Outcomes, names: list[str]) -> None:
     head, bounds = outcomes.head, outcomes.head.certificate.bounds
-    alphas, held_out = sorted({*CHOICES, *head.bounds.values()}), [bound.n for bound in bounds]
+    alphas, held_out = sorted({*OTHER_ALPHAS, *head.bounds.values()}), [bound.n for bound in bounds]
     plot_triage(outcomes.scores, outcomes.labels, alphas=alphas, delta=head.delta, held_out=held_out, ax=ax)
     column, row = (alphas.index(bound.alpha) for bound in bounds)
     ax.add_patch(Rectangle((column - 0.5, row - 0.5), 1, 1, fill=False, edgecolor=WRONG, linewidth=2, clip_on=False))
@@ -105,7 +114,7 @@ def _draw_choices(ax: Axes, outcomes: Outcomes, names: list[str]) -> None:
     ax.set_ylabel(f"α of {names[1]}", **TEXT)
 
 
-def _about_threshold(outcomes: Outcomes, names: list[str]) -> ScoreAxis:
+def _threshold_axis(outcomes: Outcomes, names: list[str]) -> ScoreAxis:
     head, gaps = outcomes.head, outcomes.gaps
     has_one_cutoff = len(outcomes.runs) == head.members == 1
     cutoff = head.certificate.cutoffs[0] if has_one_cutoff and np.isfinite(head.certificate.cutoffs[0]) else 0.0
@@ -118,8 +127,9 @@ def _about_threshold(outcomes: Outcomes, names: list[str]) -> ScoreAxis:
     return ScoreAxis(cutoff + shown, cutoff + edges, (cutoff,), f"{score}, for the {outcomes.rows}:\n{sides}")
 
 
-def _about_zone(outcomes: Outcomes, names: list[str]) -> ScoreAxis:
-    (places, width), lower = outcomes.zone_places, outcomes.head.certificate.cutoffs[0]
+def _zone_axis(outcomes: Outcomes, names: list[str]) -> ScoreAxis:
+    places, width = _align_zones(outcomes)
+    lower = outcomes.head.certificate.cutoffs[0]
     is_as_scored = len(outcomes.runs) == 1 and np.isfinite(lower)
     start, edges = lower if is_as_scored else 0.0, _edges(places, width)
     inside = np.nan_to_num(places, nan=width / 2).clip(width / 1000, width - width / 1000)
@@ -129,6 +139,20 @@ def _about_zone(outcomes: Outcomes, names: list[str]) -> ScoreAxis:
     return ScoreAxis(
         start + shown, start + edges, (start, start + width), f"{score}, for the {outcomes.rows}:\n{sides}"
     )
+
+
+def _align_zones(outcomes: Outcomes) -> tuple[NDArray[np.float64], float]:
+    """Return the scores, moved so that all runs share one review zone that starts at 0, and that zone's width."""
+    finite = outcomes.scores[np.isfinite(outcomes.scores)]
+    least, most = (finite.min(), finite.max()) if len(finite) else (0, 0)
+    zones = [np.nan_to_num(run.head.certificate.cutoffs, neginf=least, posinf=most) for run in outcomes.runs]
+    width = float(np.mean([max(upper - lower, 0) for lower, upper in zones]))
+    places = []
+    for run, (lower, upper) in zip(outcomes.runs, zones, strict=True):
+        scores = run.score_columns[:, 0]
+        inside = np.interp(scores, [lower, upper], [0, width])
+        places.append(inside + (scores - lower).clip(max=0) + (scores - upper).clip(min=0))
+    return np.concatenate(places), width
 
 
 def _draw_scores(axes: list[Axes], outcomes: Outcomes, names: list[str], axis: ScoreAxis) -> None:

@@ -18,13 +18,14 @@ CROSS_VALIDATED = "Cross-validated test"
 
 
 def check_unused(folder: Path) -> None:
+    """Refuse a folder that holds the files of an earlier run."""
     for name in (MODEL, CERTIFICATE, REPORT, PICTURE, "config.yaml"):
         if (folder / name).exists():
             raise ValueError(f"The run would overwrite {folder / name}. Choose another --trainer.default_root_dir.")
 
 
 class RunFolder:
-    """Writes each part as soon as it is known, so that a test that fails or is stopped loses nothing."""
+    """Writes each result as soon as it is known, so that a test that fails or is stopped loses nothing."""
 
     def __init__(self, folder: Path, head: Head[Any], names: Sequence[str]) -> None:
         self.folder, self.files = folder, [MODEL, CERTIFICATE, REPORT]
@@ -59,7 +60,10 @@ class RunFolder:
 
 
 def saved_cross_validation(checkpoint: Path, head: Head[Any]) -> str:
-    """Return the report, if the certificate beside it shows that it was written for this head."""
+    """Return the cross-validated report that lies beside a checkpoint.
+
+    The certificate beside it must be that of `head`, or else the report is about another rule.
+    """
     problem = "The fit set no rows aside, and its cross-validated report"
     otherwise = "Or give new labelled rows as --data.source."
     try:

@@ -28,10 +28,8 @@ def describe_certificate(certificate: AnyCertificate, names: Sequence[str]) -> s
         lines, first = _multiclass_lines(certificate, names), certificate.classes[0]
     if first.grouped:
         lines.append("Whole groups were held out: the rate is that of one random row from each new group.")
-    verb, method = (
-        "is meant" if first.warnings or first.cross_fitted else "holds",
-        "cross-fitting" if first.cross_fitted else "the vote",
-    )
+    verb = "is meant" if first.warnings or first.cross_fitted else "holds"
+    method = "cross-fitting" if first.cross_fitted else "the vote"
     lines.append(f"It {verb} for new rows drawn like the held-out ones, if the model never learned from those.")
     lines += [f"Warning: {text}" for text in first.warnings]
     lines += [f"Not checked: {text}" for text in first.unchecked]
@@ -42,25 +40,31 @@ def describe_rates(audit: Audit, names: Sequence[str]) -> list[str]:
     return audit.describe_rates(lambda label: repr(names[label]), "the bound is {}")
 
 
-def describe_audit(audit: Audit, names: Sequence[str], title: str, *, one_a_group: bool, exact: bool = True) -> str:
-    """`one_a_group` says that one row of each group and class was counted."""
-    title += " (one for each group and class)" * one_a_group
+def describe_audit(audit: Audit, names: Sequence[str], title: str, *, one_per_group: bool, exact: bool = True) -> str:
+    """Describe an audit's error rates and its verdict.
+
+    `one_per_group` says that only one row of each group and class was counted.
+    """
+    if one_per_group:
+        title += " (one for each group and class)"
     intervals = f"{'exact' if exact else 'approximate'} {percent(audit.confidence)} intervals"
     lines = [f"{title}, with {intervals}", *describe_rates(audit, names)]
     verdict = f"These rows {'CONTRADICT' if audit.contradicts else 'do not contradict'} the guarantee"
     above = any(
         rate.alpha is not None and rate.errors > rate.alpha * rate.rows for rate in audit.rates + audit.subgroups
     )
-    chance = above and not audit.contradicts
-    lines.append(f"{verdict}: in so few rows, the excess may be chance." if chance else f"{verdict}.")
-    lines += [ONE_ROW_A_GROUP] * (audit.grouped and not one_a_group)
+    if above and not audit.contradicts:
+        verdict += ": in so few rows, the excess may be chance"
+    lines.append(f"{verdict}.")
+    if audit.grouped and not one_per_group:
+        lines.append(ONE_ROW_A_GROUP)
     return "\n  ".join(lines)
 
 
 def _binary_lines(certificate: Certificate, names: Sequence[str]) -> list[str]:
     protected, other = names[certificate.protected_class], names[1 - certificate.protected_class]
     side = "below" if certificate.protected_class else "above"
-    where = ", in every subgroup" * bool(certificate.subgroups)
+    where = ", in every subgroup" if certificate.subgroups else ""
     lines = [f"{_promise(certificate, protected)} are labelled {other!r}{where}."]
     if certificate.type2_bound is not None:
         lines.append(
@@ -84,17 +88,17 @@ def _multiclass_lines(certificate: MulticlassCertificate, names: Sequence[str]) 
     lines = []
     for place, bounded in enumerate(certificate.classes):
         name, rest = names[bounded.protected_class], certificate.order[place + 1 :]
-        wrong = (
-            "anything else"
-            if certificate.error == "any" or (certificate.others and not place)
-            else " or ".join(repr(names[label]) for label in rest)
-        )
+        if certificate.error == "any" or (certificate.others and place == 0):
+            wrong = "anything else"
+        else:
+            wrong = " or ".join(repr(names[label]) for label in rest)
         lines += [f"{_promise(bounded, name)} are labelled {wrong}.", f"  {_evidence(bounded, name)}"]
     return lines
 
 
 def _triage_lines(certificate: TriageCertificate, names: Sequence[str]) -> list[str]:
-    lines, (lower, upper) = [], certificate.cutoffs
+    lines = []
+    lower, upper = certificate.cutoffs
     for bound, name, other in zip(certificate.classes, names, names[::-1], strict=True):
         lines += [f"{_promise(bound, name)} are labelled {other!r}.", f"  {_evidence(bound, name)}"]
     rule = f"Rule: label a row {names[0]!r} if its score is below {lower!r}, and {names[1]!r} if it is above {upper!r}."

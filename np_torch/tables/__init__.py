@@ -1,1 +1,1 @@
-"""A user's file as a matrix."""
+"""Read a user's table, and turn it into features and labels."""

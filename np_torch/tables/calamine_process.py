@@ -28,7 +28,7 @@ def main(most_memory: int) -> None:
 
 
 def _plain(value: object) -> object:
-    """Give a whole number as xlsx does: 1, and not 1.0."""
+    """Return a whole number as an int, as openpyxl does for xlsx."""
     return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 1e16 else value
 
 

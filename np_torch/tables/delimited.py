@@ -18,7 +18,7 @@ from pyarrow import csv as arrow_csv
 
 from np_torch.tables.layout import SAMPLE_COLUMNS, SAMPLE_ROWS, Row, find_layout, to_columns, used_width
 from np_torch.tables.messages import note
-from np_torch.tables.table import QUOTED, Cells, ReadOptions, Table, as_text, evident_mark, marks_of
+from np_torch.tables.table import QUOTED, Cells, ReadOptions, Table, as_text, decimal_marks, infer_decimal_mark
 
 SEPARATORS = "\t;,|"
 BLOCK_CHARACTERS = 1 << 22
@@ -28,34 +28,35 @@ LONGEST_LINE = 1 << 24
 SAMPLE_CHARACTERS = 1 << 21
 
 BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark begins it
+    codecs.BOM_UTF32_LE: "utf-32",  # first, since it starts with the mark of UTF-16
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
 CODE_PAGES = [f"cp{number}" for number in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 874, 932, 936, 949, 950)]
-# From the stand-ins that errors="surrogateescape" leaves to the letters of Western Windows.
+# Maps the surrogates that errors="surrogateescape" leaves for bad bytes to the letters of cp1252.
 STRAY_BYTES = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
 
 
 def read_delimited(
     source: str, raw: IO[bytes], options: ReadOptions, expect: Collection[str], values: Collection[str]
 ) -> Iterator[Table]:
+    """Yield the rows of a text file, one block at a time."""
     encoding = find_encoding(raw.read(1 << 20), options.encoding, [*values, *expect])
     raw.seek(0)
     csv.field_size_limit(LONGEST_LINE)
     try:
         with io.TextIOWrapper(raw, encoding, "surrogateescape" if "utf-8" in encoding else "strict") as file:
-            yield from _read(_Text(source, file, options.prefix), options, expect)
+            yield from _read(_LineReader(source, file, options.prefix), options, expect)
     except UnicodeError as error:
         raise ValueError(f"{source} is cut short, or is not {encoding} text. Save it as UTF-8.") from error
     except csv.Error as error:  # such as a NUL, before Python 3.11
         raise ValueError(f"{source} is not a table of text ({error}). Save it as CSV in UTF-8.") from error
 
 
-class _Text:
-    """Whole lines of a file, with bytes that are not UTF-8 read as Western Windows letters."""
+class _LineReader:
+    """Reads whole lines of a file. Bytes that are not valid UTF-8 are read as cp1252."""
 
     def __init__(self, source: str, file: TextIO, prefix: str) -> None:
         self.source, self.file, self.prefix, self.guessed = source, file, prefix, False
@@ -77,26 +78,30 @@ class _Text:
         return iter(self.read, "")
 
 
-def _read(text: _Text, options: ReadOptions, expect: Collection[str]) -> Iterator[Table]:
+def _read(text: _LineReader, options: ReadOptions, expect: Collection[str]) -> Iterator[Table]:
     source, lines, size = text.source, [], 0
     for line in islice(text.lines(), SAMPLE_ROWS):
         lines.append(line)
         size += len(line)
         if size > SAMPLE_CHARACTERS and len(lines) > 10:
             break
-    if len(re.findall("[\0-\x08]", start := "".join(lines)[:4096])) > max(4, len(start) / 100) and start.count("\1"):
+    if _looks_binary("".join(lines)[:4096]):
         raise ValueError(f"{source} is not a table. np-torch reads CSV, TSV, Parquet, xlsx, xls and ods files.")
 
     separator = _find_separator(lines)
-    reader = csv.reader(_mend_sample(lines, separator), delimiter=separator, skipinitialspace=True)
+    reader = csv.reader(_keep_quoted_cells_in_sample(lines, separator), delimiter=separator, skipinitialspace=True)
     sample, line_ends = [], [0]
     for row in reader:
         sample.append(row)
         line_ends.append(reader.line_num)
     layout = find_layout(source, sample, options.header, expect)
     body = sample[layout.start :]
-    decimal = options.decimal or evident_mark(cell for row in body for cell in row[:SAMPLE_COLUMNS])
-    if decimal is None and separator == ";" and any(marks_of(cell) and "," in cell for row in body for cell in row):
+    decimal = options.decimal or infer_decimal_mark(cell for row in body for cell in row[:SAMPLE_COLUMNS])
+    if (
+        decimal is None
+        and separator == ";"
+        and any(decimal_marks(cell) and "," in cell for row in body for cell in row)
+    ):
         decimal = ","
 
     width, number = len(layout.names), layout.start + 1
@@ -113,6 +118,11 @@ def _read(text: _Text, options: ReadOptions, expect: Collection[str]) -> Iterato
         number, block = number + len(rows), text.read(block_size)
 
 
+def _looks_binary(start: str) -> bool:
+    control_characters = len(re.findall("[\0-\x08]", start))
+    return control_characters > max(4, len(start) / 100) and "\1" in start
+
+
 def _find_separator(lines: Sequence[str]) -> str:
     if lines and (declared := re.fullmatch(r'"?sep=([^"\0\n])"?\s*', lines[0])):
         return declared[1]
@@ -120,23 +130,26 @@ def _find_separator(lines: Sequence[str]) -> str:
     if len(filled) > 1 and "," not in filled[0] and all(re.fullmatch(r"-?\d+,\d+|-?\d+", line) for line in filled[1:]):
         return ";"  # one column, with decimal commas
 
-    best = max(SEPARATORS, key=lambda separator: _agreement(lines, separator))
-    if 2 * _agreement(lines, best) < len(filled) and filled[-1].count(" ") and all(map(marks_of, filled[-1].split())):
+    best = max(SEPARATORS, key=lambda separator: _rows_of_common_width(lines, separator))
+    fits_poorly = 2 * _rows_of_common_width(lines, best) < len(filled)
+    if fits_poorly and " " in filled[-1] and all(map(decimal_marks, filled[-1].split())):
         return " "  # as numpy.savetxt writes
     return best
 
 
-def _agreement(lines: Sequence[str], separator: str) -> int:
-    """How many rows have the most common number of cells, if that is more than one."""
+def _rows_of_common_width(lines: Sequence[str], separator: str) -> int:
+    """Count the rows that have the most common number of cells. Rows of one cell do not count."""
     rows = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     widths = Counter(len(row) for row in rows if used_width(row))
     return max((count for width, count in widths.items() if width > 1), default=0)
 
 
-def _mend_sample(lines: list[str], separator: str) -> list[str]:
-    """The width is not yet known, so single quotes hold cells together if more rows then agree on it."""
+def _keep_quoted_cells_in_sample(lines: list[str], separator: str) -> list[str]:
+    """Apply `_keep_quoted_cells` before the width is known, if more rows then have the same width."""
     mended = _keep_quoted_cells(lines, separator, 0)
-    return mended if mended != lines and _agreement(mended, separator) > _agreement(lines, separator) else lines
+    if mended != lines and _rows_of_common_width(mended, separator) > _rows_of_common_width(lines, separator):
+        return mended
+    return lines
 
 
 def _keep_quoted_cells(lines: list[str], separator: str, width: int) -> list[str]:
@@ -177,7 +190,7 @@ def _parse_regular(block: str, separator: str, width: int, fields: int) -> list[
     return None
 
 
-def _parse_irregular(block: str, text: _Text, separator: str, number: int) -> Iterator[Row]:
+def _parse_irregular(block: str, text: _LineReader, separator: str, number: int) -> Iterator[Row]:
     """Parse a block row by row, reading on where a quoted cell runs past its end."""
     lines = block.count("\n")
     reader = csv.reader(
@@ -194,7 +207,10 @@ def _parse_irregular(block: str, text: _Text, separator: str, number: int) -> It
 
 
 def find_encoding(top: bytes, given: str | None, expect: Collection[str]) -> str:
-    """Choose by the first bytes of a file. A code page is known by the words in `expect` that it spells."""
+    """Infer a file's encoding from its first bytes, `top`.
+
+    Among code pages, choose the one under which most of the words in `expect` appear.
+    """
     for mark, encoding in BYTE_ORDER_MARKS.items():
         if top.startswith(mark):
             return encoding

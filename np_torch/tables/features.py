@@ -1,4 +1,4 @@
-"""From a table's columns to the matrix that a network takes.
+"""Turn a table's columns into the matrix that a network takes.
 
 Nothing here is estimated. A column's kind follows from its name or from any one of its cells (a mixed column is
 refused), and a category's code from its text. So held-out rows cannot shape the model, beyond leaving out a column
@@ -31,7 +31,7 @@ _DATE_FORMS = (
     rf"{_MONTH_NAME}[- ]({_DAY}(st|nd|rd|th)?,?[- ])?{_YEAR}",
     rf"{_YEAR}[-/]{_MONTH}|{_MONTH}/{_YEAR}",
 )
-# Of a category's key: perhaps a weekday, the date, and perhaps a time.
+# Matches a category's key: perhaps a weekday, the date, and perhaps a time.
 DATE = re.compile(rf"((mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?({'|'.join(_DATE_FORMS)})(,?[ t:]\d\d?[:.]\d\d.*)?")
 AMOUNT = re.compile(r"[-+]?[$€£¥] ?[\d.,]+|[-+]?[\d.,]+ ?[%$€£¥]")
 # In fewer rows, distinct values are no sign of an identifier.
@@ -49,7 +49,7 @@ class Features:
     identifiers: list[int]
     """Categorical columns in which no value came twice. They teach nothing, so a new file need not have them."""
     common_codes: list[list[int]]
-    """For each categorical column; only to warn of a file that spells its values otherwise."""
+    """Each categorical column's most common codes. They only serve to warn of a file with other spellings."""
     keep_quotes: bool = True
     """Whether 'a' and a are two categories, as in a checkpoint that lacks this field."""
     codes_as_written: bool = False
@@ -68,6 +68,7 @@ class Features:
         return [None if place in absent else table.find(name) for place, name in enumerate(self.names)]
 
     def encode(self, table: Table) -> Matrix:
+        """Return the table as a float32 matrix, with hashed codes for categories and NaN for missing values."""
         categorical = set(self.categorical)
         columns = np.zeros((len(self.names), len(table)), dtype=np.float32)
         for place, column in enumerate(self.locate(table)):
@@ -76,21 +77,21 @@ class Features:
             if place in categorical:
                 columns[place] = _codes(self._categories(table, column))
             else:
-                columns[place] = _quantities(table, column)
+                columns[place] = _numbers(table, column)
         return np.ascontiguousarray(columns.T)
 
-    def warn_of_strange_columns(self, table: Table, x: Matrix) -> None:
-        """Warn of a column that seems to be written otherwise than at training."""
+    def warn_of_changed_columns(self, table: Table, x: Matrix) -> None:
+        """Warn of a column that is empty, or whose values seem to be spelt differently than in training."""
         empty = np.flatnonzero(np.isnan(x).all(axis=0) & (len(x) >= FEWEST_ROWS))
         if names := [self.names[place] for place in empty if place not in self.identifiers]:
             warn(f"{table.source} has no values in {listing(names)}. The guarantee holds only for rows as in training.")
         columns = self.locate(table)
         for place, common in zip(self.categorical, self.common_codes, strict=True):
             codes, column = x[~np.isnan(x[:, place]), place], columns[place]
-            keys = (
-                self._categories(table, column).keys if self.codes_as_written and common and column is not None else []
-            )
-            if pair := _respelt_code(keys, common):
+            keys = []
+            if self.codes_as_written and common and column is not None:
+                keys = self._categories(table, column).keys
+            if pair := _code_with_other_zeros(keys, common):
                 warn(
                     f"{table.source}, column {self.names[place]!r} has {pair[0]!r} where training had {pair[1]!r}, and "
                     "they are two categories. If a spreadsheet has changed the zeros, restore them: the guarantee "
@@ -109,7 +110,7 @@ class Features:
 def choose_features(
     table: Table, columns: Sequence[int], categorical: Collection[int], *, as_written: bool = True
 ) -> tuple[Features, Matrix]:
-    """Decide each column's kind, say what was decided, and encode the table."""
+    """Decide which columns are numeric, categorical or left out, tell the user, and encode the table."""
     names: list[str] = []
     coded, vectors, empty = [], [], []
     for column in columns:
@@ -119,7 +120,7 @@ def choose_features(
         if column in categorical or is_index or IDENTIFIER_NAME.fullmatch(unquote(name)):
             vector = None
         else:
-            vector = _quantities_unless_text(table, column)
+            vector = _numbers_unless_text(table, column)
         values = None
         if vector is None:
             values = table.categories(column, as_written=as_written)
@@ -141,7 +142,7 @@ def choose_features(
                     "new rows may not share. Make them plain numbers, or add the column to --data.ignore."
                 )
             coded.append(len(names))
-        elif _counts_rows(vector):
+        elif _looks_like_row_numbers(vector):
             warn(f"Column {name!r} looks like a row number, which new rows will not share. Add it to --data.ignore.")
         else:
             table.warn_of_merged_codes(column, "one number. If they are codes, add the column to --data.categorical")
@@ -150,6 +151,19 @@ def choose_features(
     if empty:
         note(f"Left out, being empty: {listing(empty)}.")
 
+    identifiers, common_codes = _summarize_categories(table, names, coded, vectors)
+    if len(identifiers) == len(names):
+        raise ValueError(
+            f"{table.source} has no column to learn from, besides the label, identifiers, dates and ignored ones."
+        )
+    features = Features(names, coded, identifiers, common_codes, keep_quotes=False, codes_as_written=as_written)
+    return features, np.stack(vectors, axis=1)
+
+
+def _summarize_categories(
+    table: Table, names: list[str], coded: list[int], vectors: list[Matrix]
+) -> tuple[list[int], list[list[int]]]:
+    """Return which of the `coded` features are identifiers, and each one's most common codes."""
     identifiers, common_codes = [], []
     for place in coded:
         codes, counts = np.unique(vectors[place][~np.isnan(vectors[place])], return_counts=True)
@@ -164,12 +178,7 @@ def choose_features(
                 f"{len(table):,} rows), and a value that comes once teaches nothing. --data.ignore leaves it out; "
                 "if it names patients or the like, give it as --data.group."
             )
-    if len(identifiers) == len(names):
-        raise ValueError(
-            f"{table.source} has no column to learn from, besides the label, identifiers, dates and ignored ones."
-        )
-    features = Features(names, coded, identifiers, common_codes, keep_quotes=False, codes_as_written=as_written)
-    return features, np.stack(vectors, axis=1)
+    return identifiers, common_codes
 
 
 def _example_of_dates(values: Categories) -> str | None:
@@ -187,8 +196,11 @@ def _codes(values: Categories) -> Matrix:
     return np.array([_code(key) if key else np.nan for key in values.keys], dtype=np.float32)[values.codes]
 
 
-def _respelt_code(keys: Sequence[str], common: Collection[int]) -> tuple[str, str] | None:
-    """Return a value that was not common in training, and a common one that it replaces, with other zeros."""
+def _code_with_other_zeros(keys: Sequence[str], common: Collection[int]) -> tuple[str, str] | None:
+    """Find a new value that differs only in its zeros from a common training value that is now absent.
+
+    Return both, such as 42 and 042, or None.
+    """
     common = set(common)
     lacking = common - set(map(_code, keys))
     for key in keys if lacking else ():
@@ -200,12 +212,13 @@ def _respelt_code(keys: Sequence[str], common: Collection[int]) -> tuple[str, st
     return None
 
 
-def _quantities_unless_text(table: Table, column: int) -> Matrix | None:
+def _numbers_unless_text(table: Table, column: int) -> Matrix | None:
+    """Return a column as numbers, or None if it holds categories. Refuse one that mixes numbers and text."""
     if pa.types.is_boolean(table.columns[column].type):
         return None  # as TRUE and FALSE are in a CSV file
     values, words = table.numbers_and_words(column)
     if not words.any():
-        return _narrow(table, column, values)
+        return _to_float32(table, column, values)
     numbers = ~np.isnan(values)
     if not (numbers & ~np.asarray(pc.starts_with(table.text(column), "'"))).any():
         return None  # among words, a number in quotes is a category: '1', '2', '3 or more'
@@ -217,7 +230,7 @@ def _quantities_unless_text(table: Table, column: int) -> Matrix | None:
     )
 
 
-def _quantities(table: Table, column: int) -> Matrix:
+def _numbers(table: Table, column: int) -> Matrix:
     values, words = table.numbers_and_words(column)
     if words.any():
         truth = table.categories(column)
@@ -225,10 +238,10 @@ def _quantities(table: Table, column: int) -> Matrix:
             values = np.array([float(key or "nan") for key in truth.keys])[truth.codes]
         else:
             values = table.numbers(column)
-    return _narrow(table, column, values)
+    return _to_float32(table, column, values)
 
 
-def _narrow(table: Table, column: int, values: NDArray[np.float64]) -> Matrix:
+def _to_float32(table: Table, column: int, values: NDArray[np.float64]) -> Matrix:
     too_large = np.abs(values) > np.finfo(np.float32).max
     if too_large.any():
         row = int(too_large.argmax())
@@ -239,5 +252,5 @@ def _narrow(table: Table, column: int, values: NDArray[np.float64]) -> Matrix:
     return values.astype(np.float32)
 
 
-def _counts_rows(vector: Matrix) -> bool:
+def _looks_like_row_numbers(vector: Matrix) -> bool:
     return len(vector) >= FEWEST_ROWS and bool((vector[1:] > vector[:-1]).all() and (vector % 1 == 0).all())

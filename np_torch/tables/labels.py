@@ -1,4 +1,4 @@
-"""From a user's label names to class numbers."""
+"""Turn a user's label names into class numbers, and read subgroups."""
 
 from collections.abc import Sequence
 from itertools import chain, count
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from np_torch.statistics.certificate import AnyCertificate, TriageCertificate
 from np_torch.tables.messages import listing
-from np_torch.tables.table import Table, fold, value_key
+from np_torch.tables.table import Table, normalize, value_key
 
 
 def read_labels(
@@ -20,9 +20,9 @@ def read_labels(
     *,
     several: bool = False,
 ) -> tuple[NDArray[np.int64], list[str]]:
-    """Number the `protected` labels from 0 and then the other label, or if `several` are allowed, the others.
+    """Return each row's class number, and each class's name as the file spells it.
 
-    Also return the names, as the file spells them.
+    The `protected` labels are classes 0, 1, ... Only one other label may follow, unless `several` are allowed.
     """
     values = table.labels(column)
     place = f"{table.source}, column {table.names[column]!r}"
@@ -47,7 +47,7 @@ def read_labels(
 
 
 def known_labels(table: Table, column: int, names: Sequence[str]) -> NDArray[np.int64]:
-    """Number the labels by their place in `names`, which a model was trained with."""
+    """Return each row's class number, given the class `names` that a model was trained with."""
     values, keys = table.labels(column), [value_key(name) for name in names]
     for code, key in enumerate(values.keys):
         if key not in keys:
@@ -62,22 +62,24 @@ def known_labels(table: Table, column: int, names: Sequence[str]) -> NDArray[np.
 def merge_unprotected(
     labels: NDArray[np.int64], names: list[str], protected: int
 ) -> tuple[NDArray[np.int64], list[str]]:
-    """Return labels in which all past the `protected` ones are one class, for a head that has no more."""
-    rest = names[protected:]
-    return np.minimum(labels, protected), [
-        *names[:protected],
-        rest[0] if len(rest) == 1 else f"not {' or '.join(names[:protected])}",
-    ]
+    """Merge all classes after the first `protected` into one. Return the new labels and names."""
+    kept, rest = names[:protected], names[protected:]
+    other = rest[0] if len(rest) == 1 else f"not {' or '.join(kept)}"
+    return np.minimum(labels, protected), [*kept, other]
 
 
 def read_subgroups(
     table: Table, column: int, known: Sequence[Any] | None = None, *, as_written: bool = True
 ) -> NDArray[Any]:
-    """Return each row's subgroup: to calibrate on, or else spelt as the `known` ones of a calibration."""
+    """Return each row's subgroup.
+
+    Without `known`, the rows are for calibration, and each needs a subgroup. With the `known` subgroups of a
+    certificate, matching values are spelt as they are there.
+    """
     if known is None:
         values = table.complete_categories(column, "subgroup", as_written=as_written)
         return np.array(values.names, dtype=object)[values.codes]
-    # Where no two known subgroups are the same number, any spelling of it will do, as in earlier releases.
+    # 042 matches a known subgroup 42, as in earlier releases, unless two known ones differ only in their zeros.
     as_written = len({value_key(str(value)) for value in known}) < len(set(known))
     values = table.categories(column, as_written=as_written)
     spelling = {value_key(str(value), as_written=as_written): value for value in known}
@@ -86,8 +88,11 @@ def read_subgroups(
 
 
 def decision_names(certificate: AnyCertificate, names: Sequence[str]) -> list[str]:
-    """Return the labels' `names` and, for triage, a last one for review that is part of none of them."""
+    """Return a name for each decision of a head: the class `names`, and for triage a last one for review.
+
+    That is "review", or another word if a class name contains it.
+    """
     if not isinstance(certificate, TriageCertificate):
         return list(names)
     words = chain(["review", "undecided"], (f"undecided_{number}" for number in count(2)))
-    return [*names, next(word for word in words if not any(word in fold(name) for name in names))]
+    return [*names, next(word for word in words if not any(word in normalize(name) for name in names))]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import pyarrow as pa
 
 from np_torch.tables.messages import listing, note
-from np_torch.tables.table import Cells, fold, is_word, marks_of
+from np_torch.tables.table import Cells, decimal_marks, is_word, normalize
 
 Row = Sequence[str]
 SAMPLE_ROWS = 200
@@ -17,6 +17,8 @@ SAMPLE_COLUMNS = 100
 
 @dataclass(frozen=True)
 class Layout:
+    """A table's column names, and where its data starts."""
+
     names: list[str]
     start: int
     """How many rows come before the data."""
@@ -24,6 +26,7 @@ class Layout:
 
 
 def used_width(row: Row) -> int:
+    """Return the number of cells in a row, without the empty ones at its end."""
     width = len(row)
     while width and not row[width - 1].strip():
         width -= 1
@@ -31,7 +34,7 @@ def used_width(row: Row) -> int:
 
 
 def find_layout(source: str, sample: Sequence[Row], header: int | None, expect: Collection[str]) -> Layout:
-    """Lay out a table from its top rows. `expect` holds names that the header probably has."""
+    """Find the header and the first row of data. `expect` holds names that the header probably has."""
     filled = [place for place, row in enumerate(sample) if used_width(row)]
     if not filled:
         raise ValueError(f"{source} is empty.")
@@ -77,11 +80,12 @@ def to_columns(source: str, rows: Iterable[Row], first_number: int, width: int) 
 
 
 def _row_with_names(sample: Sequence[Row], expect: Collection[str]) -> int | None:
-    wanted = {fold(name) for name in expect if is_word(name)}
+    """Return the position of the row that has most of the expected names, if it looks like a header."""
+    wanted = {normalize(name) for name in expect if is_word(name)}
     if not wanted:
         return None
-    found = [{column for column, cell in enumerate(row) if fold(cell) in wanted} for row in sample[:30]]
-    # Of two rows with as many names, the fuller: a title may be a column's name too.
+    found = [{column for column, cell in enumerate(row) if normalize(cell) in wanted} for row in sample[:30]]
+    # A tie goes to the wider row, since a title above the table may also be a column's name.
     top = max(range(len(found)), key=lambda place: (len(found[place]), used_width(sample[place])))
     # A column may hold its own name, as "fraud" above fraud and legit. Then another name must show the header.
     row, below = sample[top], sample[top + 1 :]
@@ -90,6 +94,7 @@ def _row_with_names(sample: Sequence[Row], expect: Collection[str]) -> int | Non
 
 
 def _first_table_row(sample: Sequence[Row], filled: Sequence[int]) -> int:
+    """Return the position of the first row that is as wide as the table, and so is no title."""
     width = Counter(used_width(sample[place]) for place in reversed(filled)).most_common(1)[0][0]
     for place in filled:
         row = sample[place]
@@ -116,9 +121,9 @@ def _numeric_columns(row: Row, below: Sequence[Row]) -> list[int]:
 
 
 def _recurs(row: Row, below: Sequence[Row], columns: Collection[int]) -> bool:
-    """Whether one of these cells turns up again in its column, as values do and names do not."""
+    """Return whether one of these cells comes again in its column, as values do and column names do not."""
     return any(
-        fold(other[column]) == fold(row[column]) and other != row
+        normalize(other[column]) == normalize(row[column]) and other != row
         for other in below
         for column in columns
         if column < len(other)
@@ -126,4 +131,4 @@ def _recurs(row: Row, below: Sequence[Row], columns: Collection[int]) -> bool:
 
 
 def _mostly_numbers(cells: Sequence[str]) -> bool:
-    return sum(bool(marks_of(cell)) for cell in cells) > sum(map(is_word, cells))
+    return sum(bool(decimal_marks(cell)) for cell in cells) > sum(map(is_word, cells))

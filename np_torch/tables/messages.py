@@ -21,7 +21,8 @@ def listing(names: Sequence[str], most: int = 8) -> str:
 
 
 @contextmanager
-def reading(source: str, kind: str) -> Iterator[None]:
+def parsing(source: str, kind: str) -> Iterator[None]:
+    """Turn whatever a library raises on a damaged file into a ValueError that names the file."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # openpyxl's are about styles and extensions

@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from np_torch.tables.delimited import read_delimited
-from np_torch.tables.messages import listing, note, reading
+from np_torch.tables.messages import listing, note, parsing
 from np_torch.tables.table import ReadOptions, Table, concatenate
 from np_torch.tables.workbooks import read_xls_or_ods, read_xlsx
 
@@ -43,14 +43,21 @@ TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".dat", ".data", ".parquet", ".xlsx", 
 def read_table(
     path: str | Path, options: ReadOptions | None = None, *, expect: Collection[str] = (), values: Collection[str] = ()
 ) -> Table:
-    """Read a whole file. The column names to `expect` help to find its header; they and `values`, its code page."""
+    """Read a whole file.
+
+    Args:
+        path: The file. Its format is told from its content.
+        options: What cannot be inferred from the file.
+        expect: Column names that it probably has. They help to find its header, sheet and encoding.
+        values: Cell values that it probably has. They help to find its encoding.
+    """
     return concatenate(list(read_chunks(path, options, expect=expect, values=values)))
 
 
 def read_chunks(
     path: str | Path, options: ReadOptions | None = None, *, expect: Collection[str] = (), values: Collection[str] = ()
 ) -> Iterator[Table]:
-    """Read a file in chunks of bounded size, of which there is at least one."""
+    """Read a file as `read_table` does, but in chunks of bounded size. There is at least one chunk."""
     path, options = Path(path), options or ReadOptions()
     if options.decimal not in (None, ".", ","):
         raise ValueError(f"The decimal mark must be '.' or ','; got {options.decimal!r}.")
@@ -64,7 +71,7 @@ def read_chunks(
         file: IO[bytes] = stack.enter_context(path.open("rb"))
         kind, size = _identify(source, file)
         if kind in ("gzip", "zip"):
-            file = stack.enter_context(unpacked(source, file, kind, MOST_BYTES))
+            file = stack.enter_context(_unpacked(source, file, kind, MOST_BYTES))
             kind, size = _identify(source, file)
         _check_size(source, size, MOST_BYTES, "bytes when unpacked")
         file.seek(0)
@@ -86,7 +93,7 @@ def read_chunks(
 
 
 def _identify(source: str, file: IO[bytes]) -> tuple[str, int]:
-    """Return a file's kind, by its content, and its size, which for a workbook is that of its unpacked members."""
+    """Return a file's format, told from its content, and its size. A workbook's size is that when unpacked."""
     size = file.seek(0, os.SEEK_END)
     file.seek(0)
     start = file.read(512)
@@ -98,7 +105,7 @@ def _identify(source: str, file: IO[bytes]) -> tuple[str, int]:
         raise ValueError(f"{source} is a tar archive. Unpack it first.")
     kind = next((kind for signature, kind in SIGNATURES.items() if start.startswith(signature)), "text")
     if kind == "zip":
-        with reading(source, "a workbook or a zip file"), zipfile.ZipFile(file) as archive:
+        with parsing(source, "a workbook or a zip file"), zipfile.ZipFile(file) as archive:
             for workbook, members in WORKBOOK_MEMBERS.items():
                 if members <= set(archive.namelist()):
                     return workbook, sum(member.file_size for member in archive.infolist())
@@ -122,7 +129,8 @@ def _without_empty_rows(chunks: Iterator[Table]) -> Generator[Table, None, None]
             keep = pa.array(~empty)
             chunk = replace(chunk, columns=[cells.filter(keep) for cells in chunk.columns], rows=chunk.rows[~empty])
         if len(chunk):
-            first, last, kept = first or chunk.rows[0], chunk.rows[-1], kept + len(chunk)
+            first, last = first or chunk.rows[0], chunk.rows[-1]
+            kept += len(chunk)
             yield chunk
     if first and last and (skipped := last - first + 1 - kept):
         note(f"{chunk.source}: empty rows skipped: {skipped:,}.")
@@ -131,15 +139,16 @@ def _without_empty_rows(chunks: Iterator[Table]) -> Generator[Table, None, None]
 def _read_parquet(source: str, path: Path, options: ReadOptions) -> Generator[Table, None, None]:
     from pyarrow import parquet
 
-    with reading(source, "a Parquet file"):
+    with parsing(source, "a Parquet file"):
         file = parquet.ParquetFile(path)
         # pandas stores its index as a column.
         names = [name for name in file.schema_arrow.names if not name.startswith("__index_level_")]
-        batches, number = file.iter_batches(max(128, CHUNK_CELLS // max(len(names), 1))), 1
+        batches = file.iter_batches(max(128, CHUNK_CELLS // max(len(names), 1)))
+    number = 1
     with file:
         _check_size(source, file.metadata.num_rows * len(names), MOST_CELLS, "cells")
         while True:
-            with reading(source, "a Parquet file"):
+            with parsing(source, "a Parquet file"):
                 if (batch := next(batches, None)) is None:
                     return
                 columns = [
@@ -163,12 +172,12 @@ def _plain_type(cells: Any) -> Any:
 
 
 @contextmanager
-def unpacked(source: str, file: IO[bytes], kind: str, most_bytes: int) -> Iterator[IO[bytes]]:
+def _unpacked(source: str, file: IO[bytes], kind: str, most_bytes: int) -> Iterator[IO[bytes]]:
     """Unpack a "gzip" or "zip" file into a temporary one, since Parquet and workbooks are not read front to back."""
     packed = gzip.GzipFile(fileobj=file, mode="rb") if kind == "gzip" else _open_table(source, file)
     with packed as stream, TemporaryDirectory() as folder, Path(folder, "table").open("w+b") as copy:
         while True:
-            with reading(source, f"a {kind} file"):
+            with parsing(source, f"a {kind} file"):
                 block = stream.read(BLOCK_BYTES)
             if not block:
                 break
@@ -188,7 +197,7 @@ def _open_table(source: str, file: IO[bytes]) -> Iterator[IO[bytes]]:
         name = _choose_member(source, archive.namelist())
         try:
             stream = archive.open(name)
-        except Exception as error:
+        except Exception as error:  # zipfile raises many types, depending on the damage
             raise ValueError(
                 f"{source} is damaged, needs a password, or is packed by a rare method. Unpack it first."
             ) from error
@@ -197,6 +206,7 @@ def _open_table(source: str, file: IO[bytes]) -> Iterator[IO[bytes]]:
 
 
 def _choose_member(source: str, members: list[str]) -> str:
+    """Return the name of the one table in an archive."""
     # macOS adds a hidden twin of each file.
     names = [name for name in members if not name.endswith("/") and not PurePosixPath(name).name.startswith(".")]
     tables = [name for name in names if name.lower().endswith(TABLE_SUFFIXES)] or names

@@ -1,4 +1,4 @@
-"""What a checkpoint remembers of the table that it was trained on."""
+"""Store in a checkpoint what is needed to read its table again, or another like it."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
@@ -17,19 +17,21 @@ TABLE_KEY = "np_torch_table"
 
 @dataclass(frozen=True)
 class TableRecord:
+    """A table's columns, label names and split, as a checkpoint stores them. The field names are a stored format."""
+
     options: dict[str, Any]
-    """The arguments of `TableData`."""
+    """The --data options."""
     features: Features
     label: str
     names: list[str]
     """The labels' names, the protected ones first."""
     fingerprint: str
-    """Of the rows, in their order."""
+    """A hash of the rows, in their order."""
     split_fingerprint: str
     row_sample: list[int]
-    """Hashes of some training rows, by which a "fresh" file that holds them is known."""
+    """Hashes of some training rows, to notice a test file that holds them."""
     doubts: list[str] = field(default_factory=list)
-    """Why the rows may not be independent."""
+    """Warnings that the rows may not be independent."""
 
     @property
     def protected(self) -> list[str]:
@@ -42,6 +44,7 @@ class TableRecord:
 
     @classmethod
     def from_checkpoint(cls, checkpoint: Mapping[str, Any], name: str) -> "TableRecord | None":
+        """Return the checkpoint's record, or None if it was not trained on a table. `name` is for messages."""
         stored = checkpoint.get(HYPERPARAMETERS_KEY, {}).get(TABLE_KEY)
         if stored is None:
             return None
@@ -57,5 +60,7 @@ def score_names(head: Head[Any], names: list[str]) -> list[str]:
     """Name the columns of scores that a head takes, as `predict` writes and `audit` reads them."""
     if isinstance(head, NPMulticlassHead):
         return [f"score_{name}" for name in names]
+    if head.columns == 1 and not head.label_space.several:
+        return ["score"]
     first = 0 if head.label_space.several else 1  # labels count from 0, as in the certificate
-    return ["score"] if head.columns == first == 1 else [f"score_{first + place}" for place in range(head.columns)]
+    return [f"score_{first + place}" for place in range(head.columns)]

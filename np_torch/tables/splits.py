@@ -22,7 +22,7 @@ FEWEST_GROUPS = 30
 
 
 def assign_parts(labels: Rows, groups: Rows | None, validation: float, test: float, seed: int) -> NDArray[np.int8]:
-    """Return each row's part. Each class is split in the given shares."""
+    """Assign each row to TRAIN, VALIDATION or TEST. Each class is split in the given shares, and groups stay whole."""
     units, by_class = _shuffled_units(labels, groups, seed)
     parts = np.full(units.max() + 1, TRAIN, dtype=np.int8)
     for order in by_class:
@@ -41,7 +41,10 @@ def assign_folds(labels: Rows, groups: Rows | None, folds: int, seed: int) -> Ro
 
 
 def _shuffled_units(labels: Rows, groups: Rows | None, seed: int) -> tuple[Rows, list[Rows]]:
-    """Return each row's unit, and each class's units in a random order. A group is one unit, of its first class."""
+    """Return each row's unit (its group, or else itself), and each class's units in a random order.
+
+    A group with rows of several classes counts as of the lowest.
+    """
     units = np.arange(len(labels)) if groups is None else groups
     strata = np.full(units.max() + 1, labels.max() + 1)
     np.minimum.at(strata, units, labels)
@@ -67,13 +70,15 @@ def hash_rows(x: NDArray[np.float32], labels: Rows, skip: list[int]) -> NDArray[
 
 
 def fingerprint(*arrays: NDArray[Any] | None) -> str:
+    """Return a hash of the arrays' bytes. Checkpoints store it."""
     return hashlib.sha256(b"".join(array.tobytes() for array in arrays if array is not None)).hexdigest()
 
 
 def check_for_groups(table: Table, column: int, labels: Rows, *, is_feature: bool) -> list[str]:
-    """Warn of many values that each span several rows. Refuse a feature whose values each keep to one label.
+    """Warn of a column that may name patients or other groups, although the user did not say so.
 
-    Return the warning if the column's name or labels suggest more than an ordinary category.
+    Such a column has many values that each span several rows. It is refused if it is a feature and nearly each value
+    has only one label. The warning is returned, for the certificate, if the column's name or labels suggest groups.
     """
     values = table.categories(column)
     filled = np.array([bool(key) for key in values.keys])[values.codes]

@@ -32,7 +32,7 @@ SPACES = " \u00a0\u202f'’"
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """Settles what a file leaves open. None means: work it out."""
+    """How to read a file. An option that is None is inferred from the file."""
 
     encoding: str | None = None
     decimal: str | None = None
@@ -49,7 +49,7 @@ class Categories:
 
     codes: NDArray[np.int64]
     keys: list[str]
-    """The one spelling of each value; "" for a missing one."""
+    """Each value's canonical spelling, from `value_key`; "" for a missing value."""
     names: list[str]
     """Each value as the file most often spells it, without single quotes."""
 
@@ -64,7 +64,7 @@ class Table:
     rows: NDArray[np.int64]
     """Each row's number in the file, as a spreadsheet would show it."""
     options: ReadOptions
-    """The user's, with the decimal mark that the file's own cells show if none was given."""
+    """The user's options. If they give no decimal mark, it is the one that the file's cells show."""
     has_header: bool = True
 
     def __len__(self) -> int:
@@ -72,7 +72,7 @@ class Table:
 
     def matches(self, name: str) -> list[int]:
         """Return the columns called `name`: exactly if any are, else apart from letter case, spaces and quotes."""
-        similar = self._by_name.get(fold(name), [])
+        similar = self._by_name.get(normalize(name), [])
         return [column for column in similar if self.names[column] == name] or similar
 
     def find(self, name: str) -> int:
@@ -94,6 +94,7 @@ class Table:
         )
 
     def where(self, row: int, column: int) -> str:
+        """Name a cell's file, row and column, for a message."""
         return f"{self.source}, row {self.rows[row]}, column {self.names[column]!r}"
 
     def cell(self, row: int, column: int) -> str:
@@ -128,18 +129,15 @@ class Table:
         if self.options.decimal != "," and (values := plain_numbers(text)) is not None:
             return values, np.zeros(len(values), dtype=bool)
 
-        first, second = ",." if self.options.decimal == "," else ".,"
+        first, second = (",", ".") if self.options.decimal == "," else (".", ",")
         values, words = numbers_with(first, text)
         if self.options.decimal and not words.any():
             return values, words
         other_values, other_words = numbers_with(second, text)
         if other_words.sum() < words.sum():
             return other_values, other_words
-        if (
-            not words.any()
-            and not other_words.any()
-            and (differ := (values != other_values) & (values == values)).any()
-        ):
+        differ = (values != other_values) & ~np.isnan(values)
+        if not words.any() and not other_words.any() and differ.any():
             row = int(differ.argmax())
             raise ValueError(
                 f"{self.where(row, column)}: {self.cell(row, column)} may mean {values[row]:g} or "
@@ -148,6 +146,7 @@ class Table:
         return values, words
 
     def categories(self, column: int, *, keep_quotes: bool = False, as_written: bool = False) -> Categories:
+        """Read a column as categories. Cells with the same `value_key` are one category."""
         encoded = pc.dictionary_encode(self.text(column)).combine_chunks()
         spellings, codes = encoded.dictionary.to_pylist(), np.asarray(encoded.indices)
         places: dict[str, int] = {}
@@ -159,6 +158,7 @@ class Table:
         return Categories(merged[codes], list(places), names)
 
     def labels(self, column: int) -> Categories:
+        """Read a column as labels. Refuse one with missing values, or with too many different ones."""
         if len(pc.unique(self.text(column).slice(0, 10 * MOST_LABELS))) > MOST_LABELS:
             raise ValueError(
                 f"{self.source}, column {self.names[column]!r} has over {MOST_LABELS:,} different values, "
@@ -167,7 +167,7 @@ class Table:
         return self.complete_categories(column, "label")
 
     def complete_categories(self, column: int, what: str, *, as_written: bool = False) -> Categories:
-        """Return the categories of a column in which every row needs one, such as its label."""
+        """Read a column as categories, and refuse missing values. `what` names them for the message."""
         values = self.categories(column, as_written=as_written)
         if "" in values.keys:
             self.refuse_missing(values.codes == values.keys.index(""), column, what)
@@ -201,7 +201,7 @@ class Table:
     def _by_name(self) -> dict[str, list[int]]:
         columns = defaultdict(list)
         for column, name in enumerate(self.names):
-            columns[fold(name)].append(column)
+            columns[normalize(name)].append(column)
         return columns
 
 
@@ -239,16 +239,17 @@ def unquote(text: str) -> str:
     return text
 
 
-def fold(text: str, *, keep_quotes: bool = False) -> str:
-    """Return `text` without what does not tell names apart: letter case, stray spaces, Unicode form and quotes."""
-    folded = " ".join(unicodedata.normalize("NFKC", text).casefold().replace("\0", "").split())
-    return folded if keep_quotes else unquote(folded)
+def normalize(text: str, *, keep_quotes: bool = False) -> str:
+    """Return `text` in a form for comparing names: without letter case, stray spaces, Unicode variants or quotes."""
+    text = " ".join(unicodedata.normalize("NFKC", text).casefold().replace("\0", "").split())
+    return text if keep_quotes else unquote(text)
 
 
 def value_key(text: str, *, keep_quotes: bool = False, as_written: bool = False) -> str:
-    """Return the one spelling of a label or category, or "" if it is missing. Checkpoints depend on it.
+    """Return the canonical spelling of a label or category, or "" if it is missing.
 
-    With `as_written`, a number keeps its zeros, but for those that a program adds when it writes a code as a float.
+    Checkpoints store hashes of these keys, so the rules must not change. With `as_written`, a number keeps its zeros,
+    except for those that a program adds when it writes a code as a float.
 
     Examples:
         >>> [value_key(text) for text in (" Benign", "1.0", "1,0", "TRUE", "N/A")]
@@ -256,8 +257,8 @@ def value_key(text: str, *, keep_quotes: bool = False, as_written: bool = False)
         >>> [value_key(text, as_written=True) for text in ("042", "250.10", "1E3", "42.0", "4.2e+01")]
         ['042', '250.10', '1e3', '42', '42']
     """
-    # Without the apostrophe that keeps a cell from being a formula.
-    key = re.sub("^'(?=[=+@-])", "", fold(text, keep_quotes=keep_quotes))
+    # Drop the apostrophe that keeps a cell from being read as a formula.
+    key = re.sub("^'(?=[=+@-])", "", normalize(text, keep_quotes=keep_quotes))
     if _PLAIN_NUMBER.fullmatch(key):
         if as_written and not _WRITTEN_AS_FLOAT.fullmatch(key):
             return key.replace(",", ".")
@@ -265,19 +266,20 @@ def value_key(text: str, *, keep_quotes: bool = False, as_written: bool = False)
     return "" if key in MISSING else TRUTH.get(key, key)
 
 
-def marks_of(text: str) -> set[str]:
+def decimal_marks(text: str) -> set[str]:
     """Return the decimal marks under which `text` is a number."""
-    folded = fold(text).replace("−", "-")
-    return {mark for mark, matches in _MATCHERS.items() if matches(folded)}
+    text = normalize(text).replace("−", "-")
+    return {mark for mark, matches in _MATCHERS.items() if matches(text)}
 
 
 def is_word(text: str) -> bool:
-    return fold(text) not in MISSING_NUMBER and not marks_of(text)
+    """Return whether `text` is neither a number nor a missing value."""
+    return normalize(text) not in MISSING_NUMBER and not decimal_marks(text)
 
 
-def evident_mark(texts: Iterable[str]) -> str | None:
-    """Return the decimal mark that some of `texts` need, unless others need the other."""
-    needed = {mark for marks in map(marks_of, texts) if len(marks) == 1 for mark in marks}
+def infer_decimal_mark(texts: Iterable[str]) -> str | None:
+    """Return the decimal mark that `texts` use, or None if they show neither or both."""
+    needed = {mark for marks in map(decimal_marks, texts) if len(marks) == 1 for mark in marks}
     return needed.pop() if len(needed) == 1 else None
 
 
@@ -286,7 +288,7 @@ def as_text(cells: Cells) -> Cells:
 
 
 def plain_numbers(cells: Cells) -> NDArray[np.float64] | None:
-    """Convert at full speed a column that needs no cleaning."""
+    """Convert a column to numbers at full speed, or return None if it needs cleaning first."""
     try:
         return np.asarray(cells.cast(pa.float64(), safe=False))
     except pa.ArrowException:

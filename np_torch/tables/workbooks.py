@@ -1,4 +1,4 @@
-"""xlsx, xls and ods workbooks.
+"""Read xlsx, xls and ods workbooks.
 
 openpyxl reads xlsx: it streams, and keeps error cells such as #DIV/0! and long whole numbers, which calamine loses.
 """
@@ -17,8 +17,8 @@ import numpy as np
 
 from np_torch.tables import calamine_process
 from np_torch.tables.layout import SAMPLE_ROWS, find_layout, to_columns, used_width
-from np_torch.tables.messages import listing, note, reading
-from np_torch.tables.table import ReadOptions, Table, fold
+from np_torch.tables.messages import listing, note, parsing
+from np_torch.tables.table import ReadOptions, Table, normalize
 
 CHUNK_CELLS = 1 << 19
 XLSX = "an xlsx workbook"
@@ -34,7 +34,7 @@ class _Sheet:
 def read_xlsx(source: str, file: IO[bytes], options: ReadOptions, expect: Collection[str]) -> Iterator[Table]:
     import openpyxl
 
-    with reading(source, XLSX):
+    with parsing(source, XLSX):
         workbook = openpyxl.load_workbook(file, read_only=True, data_only=True)
     with closing(workbook):
         sheets = []
@@ -49,7 +49,7 @@ def read_xlsx(source: str, file: IO[bytes], options: ReadOptions, expect: Collec
 def read_xls_or_ods(
     source: str, file: IO[bytes], size: int, options: ReadOptions, expect: Collection[str]
 ) -> Iterator[Table]:
-    """Read a workbook of `size` unpacked bytes, with far more memory and time than a sound one takes."""
+    """Read a workbook in a child process. Its limits on memory and time are far above what `size` bytes need."""
     command = [sys.executable, calamine_process.__file__, str((1 << 30) + 100 * size)]
     try:
         done = subprocess.run(command, input=file.read(), capture_output=True, check=True, timeout=30 + size / 1e5)
@@ -63,12 +63,13 @@ def read_xls_or_ods(
 
 def _read_sheet(source: str, sheet: _Sheet, options: ReadOptions, expect: Collection[str]) -> Iterator[Table]:
     rows = ([_cell_text(value, options.decimal) for value in row] for row in sheet.rows())
-    with reading(source, XLSX):  # the only kind that is still being parsed
+    with parsing(source, XLSX):  # xlsx is parsed lazily; the other formats are in memory by now
         sample = list(islice(rows, SAMPLE_ROWS))
     layout = find_layout(source, _padded(sample, max(map(used_width, sample), default=0)), options.header, expect)
-    body, number, width = chain(sample[layout.start :], rows), layout.start + 1, len(layout.names)
+    body = chain(sample[layout.start :], rows)
+    number, width = layout.start + 1, len(layout.names)
     while True:
-        with reading(source, XLSX):
+        with parsing(source, XLSX):
             block = list(islice(body, max(1, CHUNK_CELLS // width)))
         if not block:
             return
@@ -78,18 +79,21 @@ def _read_sheet(source: str, sheet: _Sheet, options: ReadOptions, expect: Collec
 
 
 def _choose_sheet(source: str, sheets: list[_Sheet], options: ReadOptions, expect: Collection[str]) -> _Sheet:
+    """Return the sheet that the user named, or else the visible one with most of the expected column names."""
     if not sheets:
         raise ValueError(f"{source} has no sheet of cells. Save the table as CSV.")
     name, titles = options.sheet, [sheet.title for sheet in sheets]
     if name is not None:
         for sheet in sheets:
-            if fold(sheet.title) == fold(name):
+            if normalize(sheet.title) == normalize(name):
                 return sheet
         raise ValueError(f"{source} has no sheet {name!r}. Its sheets are {listing(titles)}.")
-    wanted = set(map(fold, expect))
-    with reading(source, XLSX):
+    wanted = set(map(normalize, expect))
+    with parsing(source, XLSX):
         tops = {sheet: list(islice(sheet.rows(), 30)) for sheet in sheets if sheet.visible}
-    words = {sheet: {fold(_cell_text(cell, None)) for row in top for cell in row} - {""} for sheet, top in tops.items()}
+    words = {
+        sheet: {normalize(_cell_text(cell, None)) for row in top for cell in row} - {""} for sheet, top in tops.items()
+    }
     filled = [sheet for sheet in words if words[sheet]]
     chosen = max(filled or sheets, key=lambda sheet: len(wanted & words.get(sheet, set())))
     if len(filled) > 1:

@@ -9,7 +9,7 @@ from scipy import stats
 
 from np_torch import NPHead, NPMulticlassHead
 from np_torch.cli import main as dispatch
-from np_torch.cli.score_files import runs_backwards
+from np_torch.cli.score_files import is_reversed
 from np_torch.files import whole_file
 from tests.support import assert_rate_at_most
 
@@ -55,7 +55,7 @@ def test_a_reversed_score_is_warned_of_and_never_flipped(run):
 
 def test_a_useless_score_is_seldom_called_reversed():
     rng, labels = np.random.default_rng(1), np.arange(200) % 2
-    alarms = sum(runs_backwards(rng.integers(5, size=200).astype(float), labels) for _ in range(2000))
+    alarms = sum(is_reversed(rng.integers(5, size=200).astype(float), labels) for _ in range(2000))
     assert_rate_at_most(alarms, 2000, stats.norm.cdf(-3))
 
 

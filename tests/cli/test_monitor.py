@@ -8,7 +8,7 @@ import pytest
 
 from np_torch import NPHead, NPMonitor
 from np_torch.cli import monitor as monitor_command
-from np_torch.cli.monitor import taking_turns
+from np_torch.cli.monitor import folder_lock
 from tests.monitoring.test_monitor import reference_evidence, triage
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "monitor-format1.json"
@@ -131,11 +131,11 @@ def test_two_jobs_take_turns(tmp_path):
     events = []
 
     def second():
-        with taking_turns(tmp_path / "s.json"):
+        with folder_lock(tmp_path / "s.json"):
             events.append("second")
 
     thread = threading.Thread(target=second)
-    with taking_turns(tmp_path / "s.json"):
+    with folder_lock(tmp_path / "s.json"):
         thread.start()
         thread.join(0.1)
         events.append("first")

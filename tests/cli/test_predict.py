@@ -10,7 +10,7 @@ from pyarrow import parquet
 from np_torch import NPHead
 from np_torch.cli import table_data
 from np_torch.cli.main import main
-from np_torch.cli.predictions import defuse
+from np_torch.cli.predictions import escape_formulas
 from np_torch.tables import delimited
 from tests.cli.patients import QUICK, RUN, TABLE, patients, read, write
 
@@ -79,7 +79,11 @@ def test_the_users_text_never_becomes_a_formula(predict):
     (row,) = read("out.csv")
     assert (row["'@note"], row["input_Score"]) == ('\'=HYPERLINK("x")', "-1.5")
     risky = ["=1", "+a", "-1+1", "@x", "\t1", " =1", "＝1"]
-    assert defuse(pa.array([*risky, "a=b", "-1e5"])).to_pylist() == [*(f"'{text}" for text in risky), "a=b", "-1e5"]
+    assert escape_formulas(pa.array([*risky, "a=b", "-1e5"])).to_pylist() == [
+        *(f"'{text}" for text in risky),
+        "a=b",
+        "-1e5",
+    ]
 
 
 def test_unseen_categories_and_empty_columns_are_scored_and_pointed_out(predict):

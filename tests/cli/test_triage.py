@@ -11,10 +11,9 @@ import torch
 import yaml
 
 from np_torch import NPTriageHead
-from np_torch.reports.outcomes import Outcomes
+from np_torch.reports.outcomes import Outcomes, Run
 from np_torch.reports.picture import draw_run
 from np_torch.tables.labels import decision_names
-from np_torch.training.callback.report import TestedRows as ScoredTestRows
 from tests.cli.patients import QUICK, RUN, TABLE, certificate, checkpoint, errors_in, patients, read, write
 from tests.modules.test_triage import draw, order_statistics
 
@@ -149,11 +148,11 @@ def test_the_picture_draws_each_row_in_its_zone(distance, shifts):
     for seed, shift in enumerate(shifts):
         scores, labels = draw(400, distance, seed)
         head = NPTriageHead([0.05, 0.1]).calibrate(scores + shift, labels)
-        runs.append((head, ScoredTestRows(draw(400, distance, 9)[0] + shift, labels.numpy(), None)))
+        runs.append(Run(head, draw(400, distance, 9)[0] + shift, labels.numpy()))
     axes = draw_run(Outcomes(runs, "test rows", ("ill", "well")), None).axes
     assert len(axes) == 2 + (len(runs) == 1)
     for label, ax in enumerate(axes[:2]):
-        decided = Counter(each for head, rows in runs for each in head(rows.scores)[label::2].tolist())
+        decided = Counter(each for run in runs for each in run.head(run.scores)[label::2].tolist())
         (lower, upper), drawn = (line.get_xdata()[0] for line in ax.lines), Counter()
         for bar in chain(*ax.containers):
             middle = bar.get_center()[0]

@@ -3,9 +3,8 @@ import pytest
 import torch
 
 from np_torch import NPHead, np_roc
-from np_torch.reports.outcomes import Outcomes
+from np_torch.reports.outcomes import Outcomes, Run
 from np_torch.reports.picture import draw_run
-from np_torch.training.callback.report import TestedRows as ScoredTestRows
 
 
 def one_run(rows, protected=0, members=1, shift=0.0, change=lambda scores: scores):
@@ -13,7 +12,7 @@ def one_run(rows, protected=0, members=1, shift=0.0, change=lambda scores: score
     head = NPHead(0.1, protected_class=protected, members=members)
     head.calibrate(rng.normal(shift + protected, size=(200, members)))
     scores = change(rng.normal(shift + labels[:, None], size=(2 * rows, members)))
-    return head, ScoredTestRows(torch.from_numpy(scores), labels, None)
+    return Run(head, torch.from_numpy(scores), labels)
 
 
 def draw(*runs, names=("ill", "well"), band=None):
@@ -33,8 +32,8 @@ def rows_on_each_side(ax):
 @pytest.mark.parametrize("shifts", [[3.0], [0.0, 50.0]])
 def test_each_row_is_drawn_on_the_side_that_it_was_labelled(protected, members, shifts):
     runs = [one_run(100, protected, members, shift) for shift in shifts]
-    labels = np.concatenate([rows.labels for _, rows in runs])
-    decided = np.concatenate([head(rows.scores).numpy() for head, rows in runs])
+    labels = np.concatenate([run.labels for run in runs])
+    decided = np.concatenate([run.head(run.scores).numpy() for run in runs])
     for ax, label in zip(draw(*runs), (protected, 1 - protected), strict=False):
         sides = np.bincount(decided[labels == label], minlength=2).tolist()
         assert rows_on_each_side(ax) == sides
@@ -43,12 +42,12 @@ def test_each_row_is_drawn_on_the_side_that_it_was_labelled(protected, members, 
 
 @pytest.mark.parametrize("protected", [0, 1])
 def test_scores_on_the_threshold_and_beyond_all_numbers(protected):
-    cutoff = one_run(1, protected)[0].certificate.cutoffs[0]
+    cutoff = one_run(1, protected).head.certificate.cutoffs[0]
     odd = np.repeat([cutoff, np.nan, np.inf, -np.inf, 1e30], 2)[:, None]
-    head, rows = one_run(500, protected, change=lambda scores: np.concatenate([odd, scores[10:]]))
-    decided = head(rows.scores).numpy()
-    for ax, label in zip(draw((head, rows)), (protected, 1 - protected), strict=True):
-        assert rows_on_each_side(ax) == np.bincount(decided[rows.labels == label]).tolist()
+    run = one_run(500, protected, change=lambda scores: np.concatenate([odd, scores[10:]]))
+    decided = run.head(run.scores).numpy()
+    for ax, label in zip(draw(run), (protected, 1 - protected), strict=True):
+        assert rows_on_each_side(ax) == np.bincount(decided[run.labels == label]).tolist()
 
 
 def test_the_band_is_there_only_where_the_rows_support_one():
@@ -68,16 +67,16 @@ def test_labels_stay_text_or_give_way(names, shown):
 
 
 def test_the_band_marks_the_rule_that_was_tested_and_is_left_out_for_subgroups():
-    head, rows = one_run(200)
-    wrong = head(rows.scores).numpy() != rows.labels
-    (mark,) = [line for line in draw((head, rows))[2].lines if line.get_marker() == "D"]
+    run = one_run(200)
+    wrong = run.head(run.scores).numpy() != run.labels
+    (mark,) = [line for line in draw(run)[2].lines if line.get_marker() == "D"]
     assert mark.get_xydata().tolist() == [[0.1, (~wrong[1::2]).mean()]]
-    head.calibrate(np.linspace(-2, 2, 200), subgroups=np.arange(200) % 2)
-    assert len(draw((head, rows))) == 2
+    run.head.calibrate(np.linspace(-2, 2, 200), subgroups=np.arange(200) % 2)
+    assert len(draw(run)) == 2
 
 
 def test_the_usual_cut_off_of_probabilities_is_one_half():
-    head, rows = one_run(100, change=lambda scores: 1 / (1 + np.exp(-scores)))
-    text = Outcomes([(head, rows)], "rows", ("ill", "well")).describe_usual_rule(are_logits=False)
-    assert f"'ill':  {(rows.scores[rows.labels == 0] > 0.5).sum()} of 100 wrong" in text
+    run = one_run(100, change=lambda scores: 1 / (1 + np.exp(-scores)))
+    text = Outcomes([run], "rows", ("ill", "well")).describe_usual_rule(are_logits=False)
+    assert f"'ill':  {(run.scores[run.labels == 0] > 0.5).sum()} of 100 wrong" in text
     assert "a score of 0.5" in text
