@@ -5,7 +5,7 @@ from pathlib import Path
 
 from np_torch.cli.common import add_levels, check_output, command_parser, probability
 from np_torch.cli.score_files import ScoreFile, add_score_arguments, load_scores
-from np_torch.files import whole_file
+from np_torch.files import whole_file, write_text
 from np_torch.metrics.plots import plot_bands
 from np_torch.reports.bands import Comparison, render_page
 from np_torch.reports.text import json_text
@@ -34,8 +34,7 @@ def main(argv: list[str]) -> None:
     comparison = Comparison(bands, *classes[0], alpha=args.alpha, type2=args.type2)
 
     if args.output is not None:
-        with whole_file(args.output) as scratch:
-            _write(comparison, scratch, args.log_alpha)
+        _write(comparison, Path(args.output), args.log_alpha)
     if args.json:
         print(json_text(comparison.to_dict()), end="")
         return
@@ -90,10 +89,11 @@ def _band(file: ScoreFile, alpha: float, delta: float) -> NPROCBand:
 
 def _write(comparison: Comparison, path: Path, log_alpha: bool) -> None:
     if path.suffix.lower() == ".html":
-        path.write_text(render_page(comparison, log_alpha=log_alpha), encoding="utf-8", newline="\n")
+        write_text(path, render_page(comparison, log_alpha=log_alpha))
         return
     from matplotlib.figure import Figure  # slow to import, and a bare Figure needs no display
 
     figure = Figure(layout="constrained")
     plot_bands(comparison.bands, ax=figure.subplots(), alpha=comparison.alpha, log_alpha=log_alpha)
-    figure.savefig(path, dpi=150)
+    with whole_file(path) as scratch:
+        figure.savefig(scratch, dpi=150)

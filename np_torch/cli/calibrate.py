@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 from np_torch.cli.common import add_levels, check_output, command_parser, probability
 from np_torch.cli.score_files import NAMES_FORMAT, NAMES_KEY, ScoreFile, add_score_arguments, load_scores
-from np_torch.files import whole_file
 from np_torch.reports.text import describe_certificate, json_text
 from np_torch.statistics.audit import Audit
 from np_torch.statistics.bounds import Bound, Subgroups, by_subgroup, require_rows
@@ -110,8 +109,7 @@ def _save(head: "Head[Any]", file: ScoreFile, args: argparse.Namespace) -> None:
             "named_class": file.protected_class,
             "several": args.several_unprotected,
         }
-    with whole_file(args.save) as scratch:
-        save_checkpoint(checkpoint, scratch)
+    save_checkpoint(checkpoint, args.save)
 
 
 def _describe_cost(audit: Audit, names: Sequence[str]) -> str:

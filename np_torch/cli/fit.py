@@ -14,14 +14,14 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from tqdm import tqdm
 
-from np_torch.cli.common import progress_bar
+from np_torch.cli.common import check_output, progress_bar
 from np_torch.cli.job import Job
 from np_torch.cli.table_data import TableData
 from np_torch.errors import InfeasibleError, NotCalibratedError, TooFewRowsError
 from np_torch.heads.checkpoints import load_checkpoint
 from np_torch.heads.choice import read_head
 from np_torch.reports.outcomes import Outcomes, Run
-from np_torch.reports.run_folder import CROSS_VALIDATED, MODEL, RunFolder, check_unused
+from np_torch.reports.run_folder import CERTIFICATE, CROSS_VALIDATED, MODEL, PICTURE, REPORT, RunFolder, check_unused
 from np_torch.statistics.sizes import CROSS_FIT_ARGUMENTS
 from np_torch.tables.messages import note, warn
 from np_torch.tables.splits import TEST, TRAIN
@@ -69,6 +69,8 @@ def _report(job: Job, new_job: NewJob, folder: Path, folds: Any) -> None:
     # Read from the file, so that the report is about the saved model.
     path = str(folder / MODEL)
     head = read_head(load_checkpoint(path, skip_objects=True), path)
+    for name in (CERTIFICATE, REPORT, PICTURE):
+        check_output(folder / name)
     results = RunFolder(folder, head, job.names(head))
     band = job.callback.band
     outcomes = None

@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 from np_torch.cli.audit import CONTRADICTED, FreshRows, SavedHead, add_fresh_arguments, read_fresh_rows
 from np_torch.cli.common import check_output, command_parser, probability
 from np_torch.errors import CheckpointError
-from np_torch.files import whole_file
+from np_torch.files import whole_file, write_text
 from np_torch.monitoring.report import SILENCE, describe_monitor
 from np_torch.reports.text import json_text
 from np_torch.statistics.checks import UNKNOWN
@@ -116,8 +116,7 @@ class MonitorState:
 
     def write(self, monitor: "NPMonitor") -> None:
         own = {"protected": self.protected, "names": self.names, "files": [asdict(each) for each in self.files]}
-        with whole_file(self.path) as scratch:
-            scratch.write_text(json_text(monitor.to_dict() | own), encoding="utf-8")
+        write_text(self.path, json_text(monitor.to_dict() | own))
 
 
 def main(argv: list[str]) -> None:

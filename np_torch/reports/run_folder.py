@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from np_torch.files import whole_file
+from np_torch.files import whole_file, write_text
 from np_torch.heads.base import Head
 from np_torch.reports.outcomes import Outcomes
 from np_torch.reports.picture import draw_run
@@ -30,12 +30,12 @@ class RunFolder:
     def __init__(self, folder: Path, head: Head[Any], names: Sequence[str]) -> None:
         self.folder, self.files = folder, [MODEL, CERTIFICATE, REPORT]
         self._sections: list[str] = []
-        self._write(CERTIFICATE, json_text(head.certificate.to_dict()))
+        write_text(folder / CERTIFICATE, json_text(head.certificate.to_dict()))
         self.add(describe_certificate(head.certificate, names))
 
     def add(self, section: str) -> None:
         self._sections.append(section)
-        self._write(REPORT, self._report)
+        write_text(self.folder / REPORT, self._report)
 
     def replace_last(self, section: str) -> None:
         self._sections.pop()
@@ -53,10 +53,6 @@ class RunFolder:
     @property
     def _report(self) -> str:
         return "\n\n".join(self._sections) + "\n"
-
-    def _write(self, name: str, text: str) -> None:
-        with whole_file(self.folder / name) as scratch:
-            scratch.write_text(text, encoding="utf-8")
 
 
 def saved_cross_validation(checkpoint: Path, head: Head[Any]) -> str:

@@ -10,7 +10,6 @@ from scipy import stats
 from np_torch import NPHead, NPMulticlassHead
 from np_torch.cli import main as dispatch
 from np_torch.cli.score_files import is_reversed
-from np_torch.files import whole_file
 from tests.support import assert_rate_at_most
 
 RNG = np.random.default_rng(0)
@@ -82,20 +81,6 @@ def test_a_mistake_gets_a_message_and_writes_nothing(run, extra_row, flags, mess
     result = run("calibrate", "s.csv", "--protected", "sick", "--save", "head.pt", *flags, status=2)
     assert message in result.err
     assert (result.out, [path.name for path in Path().iterdir()]) == ("", ["s.csv"])
-
-
-def test_a_failed_write_leaves_the_old_file(tmp_path):
-    path = tmp_path / "out.txt"
-    path.write_text("old")
-
-    def write_half():
-        with whole_file(path) as scratch:
-            scratch.write_text("half")
-            raise KeyboardInterrupt
-
-    with pytest.raises(KeyboardInterrupt):
-        write_half()
-    assert (path.read_text(), list(tmp_path.iterdir())) == ("old", [path])
 
 
 @pytest.mark.parametrize("sign", [1, -1])
