@@ -1,23 +1,29 @@
 """np-torch fit: train and save a model, then test it on rows set aside or by cross-validation."""
 
 import math
+import os
 import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+from lightning.fabric.utilities.cloud_io import get_filesystem
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import ProgressBar
+from lightning.pytorch.cli import LightningArgumentParser, SaveConfigCallback
+from lightning.pytorch.plugins import TorchCheckpointIO
 from tqdm import tqdm
 
 from np_torch.cli.common import check_output, progress_bar
 from np_torch.cli.job import Job
 from np_torch.cli.table_data import TableData
 from np_torch.errors import InfeasibleError, NotCalibratedError, TooFewRowsError
+from np_torch.files import whole_file
 from np_torch.heads.checkpoints import load_checkpoint
 from np_torch.heads.choice import read_head
 from np_torch.reports.outcomes import Outcomes, Run
@@ -46,6 +52,8 @@ def fit(job: Job, new_job: NewJob) -> None:
         print(table.describe(), flush=True)
     if table is not None and folds is None and table.record.options.get("test_folds") and trainer.is_global_zero:
         note("To give a resumed fit its cross-validated test, add the first run's config.yaml as --config.")
+    if type(trainer.strategy.checkpoint_io) is TorchCheckpointIO:  # a plugin of the user's own stays
+        trainer.strategy.checkpoint_io = WholeFileCheckpointIO()
     with _reworded_for(table, set()):
         trainer.fit(**job.arguments)
     if trainer.fast_dev_run:  # type: ignore[attr-defined]
@@ -220,3 +228,32 @@ class FitProgress(ProgressBar):
         if self.bar is not None:
             self.bar.close()
         self.bar = None
+
+
+class WholeFileConfigCallback(SaveConfigCallback):
+    """Saves config.yaml as Lightning does, but whole or not at all."""
+
+    def __init__(self, parser: LightningArgumentParser, config: Any) -> None:
+        # Lightning's callback decides where and on which rank to write, and calls only the parser's `save`.
+        super().__init__(cast(LightningArgumentParser, _WholeFileParser(parser)), config)
+
+
+@dataclass(frozen=True)
+class _WholeFileParser:
+    parser: LightningArgumentParser
+
+    def save(self, config: Any, path: str, **options: Any) -> None:
+        with whole_file(path) as scratch:
+            self.parser.save(config, scratch, **options)
+
+
+class WholeFileCheckpointIO(TorchCheckpointIO):
+    """Saves checkpoints whole or not at all.
+
+    Lightning moves them from the system's temporary folder. To another disk that is a copy, which can be cut short.
+    """
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: str | Path, storage_options: Any = None) -> None:
+        get_filesystem(path).makedirs(os.path.dirname(path), exist_ok=True)
+        with whole_file(path) as scratch:
+            super().save_checkpoint(checkpoint, scratch, storage_options)

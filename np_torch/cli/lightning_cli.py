@@ -17,7 +17,7 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch import LightningDataModule, LightningModule, Trainer, seed_everything
 from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint, ProgressBar
-from lightning.pytorch.cli import ArgsType, LightningArgumentParser, LightningCLI, SaveConfigCallback
+from lightning.pytorch.cli import ArgsType, LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers.logger import DummyLogger
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from lightning.pytorch.utilities.exceptions import SIGTERMException
@@ -31,7 +31,7 @@ from np_torch.cli.default_model import (
     default_epochs,
     threads_for,
 )
-from np_torch.cli.fit import FitProgress, fit
+from np_torch.cli.fit import FitProgress, WholeFileConfigCallback, fit
 from np_torch.cli.job import Job
 from np_torch.cli.options import (
     CallbackOptions,
@@ -127,7 +127,7 @@ class NPLightningCLI(LightningCLI):
             "description": f"{LIGHTNING_COMMANDS[command].capitalize()}.",
         }
         super().__init__(
-            save_config_callback=SaveConfigCallback if command == "fit" else None,
+            save_config_callback=WholeFileConfigCallback if command == "fit" else None,
             seed_everything_default=0,
             parser_kwargs={"prog": "np-torch", "exit_on_error": False, command: shown},
             args=argv,
