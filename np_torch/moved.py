@@ -9,6 +9,7 @@ from typing import Any
 
 # An earlier module within np_torch, and the one that now has its classes.
 MOVED = {
+    "cli.trainer.progress": "cli.fit",
     "modules.base": "heads.base",
     "modules.blend": "models.blend",
     "modules.collect": "inference.collect",

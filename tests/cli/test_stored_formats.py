@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.cli.patients import checkpoint, patients, read, write
+from tests.cli.patients import QUICK, TABLE, checkpoint, patients, read, write
 
 CHECKPOINT = Path(__file__).parents[1] / "fixtures" / "format1-table.ckpt"
 
@@ -39,3 +39,9 @@ def test_a_blend_of_format_3_predicts_as_it_did_and_resumes(run):
     write("patients.csv", [row | {"site": codes[row["site"]]} for row in patients(400)])
     run("fit", "--ckpt_path", path, "--trainer.max_epochs", 3)
     assert torch.equal(checkpoint()["np_torch"]["split"]["holdout"], torch.load(path)["np_torch"]["split"]["holdout"])
+
+
+def test_a_config_may_name_the_progress_bar_by_its_earlier_path(run):
+    write("patients.csv", patients())
+    bar = "[{class_path: np_torch.cli.trainer.progress.FitProgress, init_args: {title: Learning}}]"
+    assert "Learning: 100%" in run("fit", *TABLE, *QUICK, "--trainer.callbacks", bar).err
