@@ -13,9 +13,9 @@ from pathlib import Path
 from typing import NoReturn
 
 from np_torch import __version__
-from np_torch.cli.arguments import LIGHT_COMMANDS, LIGHTNING_COMMANDS
+from np_torch.cli.common import LIGHT_COMMANDS, LIGHTNING_COMMANDS
 from np_torch.errors import NotCalibratedError
-from np_torch.tables.remarks import warn
+from np_torch.tables.messages import warn
 
 TABLE_PACKAGES = ("pyarrow", "openpyxl", "python_calamine")
 TRAINING_PACKAGES = ("jsonargparse", "docstring_parser", "typeshed_client", "matplotlib", "sklearn")
@@ -32,9 +32,9 @@ def main(argv: Sequence[str] | None = None) -> None:
             warnings.showwarning = lambda message, *_, **__: warn(str(message))
             _require_extra(command)
             if command in LIGHT_COMMANDS:
-                import_module(f"np_torch.cli.commands.{command}").main(arguments[1:])
+                import_module(f"np_torch.cli.{command}").main(arguments[1:])
             else:
-                import_module("np_torch.cli.trainer.lightning_cli").main(arguments)
+                import_module("np_torch.cli.lightning_cli").main(arguments)
             sys.stdout.flush()
     except KeyboardInterrupt:
         sys.exit(130)
@@ -63,8 +63,12 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _require_extra(command: str) -> None:
-    needed = dict.fromkeys(LIGHT_COMMANDS, TABLE_PACKAGES) | {"plan": (), "band": (*TABLE_PACKAGES, "matplotlib")}
-    missing = [name for name in needed.get(command, TABLE_PACKAGES + TRAINING_PACKAGES) if find_spec(name) is None]
+    needed = [] if command == "plan" else list(TABLE_PACKAGES)
+    if command == "band":
+        needed.append("matplotlib")
+    if command in LIGHTNING_COMMANDS:
+        needed += TRAINING_PACKAGES
+    missing = [name for name in needed if find_spec(name) is None]
     if missing:
         _fail(
             command,
@@ -76,6 +80,7 @@ def _require_extra(command: str) -> None:
 
 
 def _describe(error: BaseException) -> str:
+    """Return an error's message. For one raised outside np_torch, also say where it came from."""
     if isinstance(error, OSError):
         return f"{error.filename}: {error.strerror}." if error.filename and error.strerror else str(error)
     place = traceback.extract_tb(error.__traceback__)[-1]

@@ -11,14 +11,11 @@ from torch import Tensor
 from np_torch.errors import UnsafeSetupError, describe
 from np_torch.heads.base import NO_SUBGROUPS, Head
 from np_torch.heads.scores import OwnScores, plain
-from np_torch.inference.ensemble import NPEnsemble
-from np_torch.inference.predictor import NPPredictor
 from np_torch.internals import lightning_api
 from np_torch.scoring.batches import SEQUENCES
 from np_torch.scoring.digests import digest
 from np_torch.scoring.labels import part_of
 from np_torch.scoring.pipeline import WEIGHTS, ScoringPipeline, own_hooks, pipeline_for
-from np_torch.training.callback.callback import NPCallback
 
 Key = int | str | Callable[[Any], Any]
 """A part's place or key in a batch, or a function that gives it."""
@@ -39,7 +36,8 @@ class Decisions(NamedTuple):
 class PredictingModule(LightningModule):
     """Each step gives what the predictor gives for the loader's batch. `to_lightning` builds it."""
 
-    def __init__(self, predictor: NPPredictor | NPEnsemble, subgroups: Key | None = None) -> None:
+    def __init__(self, predictor: Any, subgroups: Key | None = None) -> None:
+        """`predictor` is an `NPPredictor` or an `NPEnsemble`."""
         super().__init__()
         self.predictor, self.subgroups = predictor, subgroups
         self.column_keys: Sequence[Key] = ()
@@ -70,7 +68,7 @@ class PredictingModule(LightningModule):
 
     def configure_callbacks(self) -> Sequence[Callback]:
         # The only hook that comes before the callbacks' own, where an NPCallback would give up its model for this one.
-        if any(isinstance(each, NPCallback) for each in getattr(self.trainer, "callbacks", [])):
+        if lightning_api.np_callbacks(self.trainer):
             raise UnsafeSetupError(
                 "This predictor has its threshold, and the Trainer's NPCallback another model's. "
                 "Give to_lightning() to a Trainer without an NPCallback, or give this one your own module."
@@ -100,13 +98,17 @@ class PredictingModule(LightningModule):
     def _decide(self, batch: Any) -> Decisions:
         subgroups = None if self.subgroups is None else read_column(batch, "subgroups", self.subgroups)
         batch = without_columns(batch, [*self.column_keys, self.subgroups], self._first_member()[1])
-        if isinstance(self.predictor, NPEnsemble):
+        if self._is_ensemble:
             return Decisions(*self.predictor.scores_and_labels(batch))
         return Decisions.of(self.predictor.head, self.predictor.scores(batch), subgroups)
 
+    @property
+    def _is_ensemble(self) -> bool:
+        return hasattr(self.predictor, "heads")
+
     def _first_member(self) -> tuple[Any, Any]:
         predictor = self.predictor
-        if isinstance(predictor, NPEnsemble):
+        if self._is_ensemble:
             return predictor.models[0], predictor.heads[0]
         return predictor.model, predictor.head
 
@@ -115,7 +117,7 @@ class PredictingModule(LightningModule):
         if self.subgroups is None:
             return
         check_key("subgroups", self.subgroups)
-        if isinstance(self.predictor, NPEnsemble):
+        if self._is_ensemble:
             raise ValueError("A vote has no thresholds by subgroup. Leave the subgroups out.")
         if not has_subgroups:
             raise ValueError(NO_SUBGROUPS)

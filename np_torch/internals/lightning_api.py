@@ -224,12 +224,15 @@ def launching_trainer() -> Trainer | None:
     return None
 
 
-def all_callbacks(trainer: Trainer) -> list[Any]:
-    """Return the callbacks, with those of `configure_callbacks`, which the parent of spawned processes lacks."""
-    if not any(hasattr(callback, "_attachment") for callback in getattr(trainer, "callbacks", [])):
-        trainer.lightning_module.trainer = trainer
-        trainer._callback_connector._attach_model_callbacks()
-    return list(getattr(trainer, "callbacks", []))
+def np_callbacks(trainer: Trainer) -> list[Any]:
+    """Return the Trainer's NPCallbacks, without importing their class from the layers above."""
+    return [callback for callback in getattr(trainer, "callbacks", []) if hasattr(callback, "_attachment")]
+
+
+def attach_model_callbacks(trainer: Trainer) -> None:
+    """Add the callbacks of `configure_callbacks`, which the parent of spawned processes lacks."""
+    trainer.lightning_module.trainer = trainer
+    trainer._callback_connector._attach_model_callbacks()
 
 
 def is_orderly_save() -> bool:

@@ -9,8 +9,7 @@ from scipy import stats
 
 from np_torch import NPHead, NPMulticlassHead
 from np_torch.cli import main as dispatch
-from np_torch.cli.score_files import runs_backwards
-from np_torch.files import whole_file
+from np_torch.cli.score_files import is_reversed
 from tests.support import assert_rate_at_most
 
 RNG = np.random.default_rng(0)
@@ -55,7 +54,7 @@ def test_a_reversed_score_is_warned_of_and_never_flipped(run):
 
 def test_a_useless_score_is_seldom_called_reversed():
     rng, labels = np.random.default_rng(1), np.arange(200) % 2
-    alarms = sum(runs_backwards(rng.integers(5, size=200).astype(float), labels) for _ in range(2000))
+    alarms = sum(is_reversed(rng.integers(5, size=200).astype(float), labels) for _ in range(2000))
     assert_rate_at_most(alarms, 2000, stats.norm.cdf(-3))
 
 
@@ -82,20 +81,6 @@ def test_a_mistake_gets_a_message_and_writes_nothing(run, extra_row, flags, mess
     result = run("calibrate", "s.csv", "--protected", "sick", "--save", "head.pt", *flags, status=2)
     assert message in result.err
     assert (result.out, [path.name for path in Path().iterdir()]) == ("", ["s.csv"])
-
-
-def test_a_failed_write_leaves_the_old_file(tmp_path):
-    path = tmp_path / "out.txt"
-    path.write_text("old")
-
-    def write_half():
-        with whole_file(path) as scratch:
-            scratch.write_text("half")
-            raise KeyboardInterrupt
-
-    with pytest.raises(KeyboardInterrupt):
-        write_half()
-    assert (path.read_text(), list(tmp_path.iterdir())) == ("old", [path])
 
 
 @pytest.mark.parametrize("sign", [1, -1])

@@ -303,6 +303,9 @@ def _deliver(path: str) -> None:
     record = torch.load(path, weights_only=True)
     os.remove(path)
     trainer = lightning_api.launching_trainer()
-    for callback in [] if trainer is None else lightning_api.all_callbacks(trainer):
-        if hasattr(callback, "_attachment"):
-            callback._attachment.receive(trainer, record)
+    if trainer is None:
+        return
+    if not lightning_api.np_callbacks(trainer):
+        lightning_api.attach_model_callbacks(trainer)
+    for callback in lightning_api.np_callbacks(trainer):
+        callback._attachment.receive(trainer, record)
