@@ -12,7 +12,9 @@ from torch import Tensor, nn
 
 from np_torch.errors import UnsafeSetupError
 
-SEQUENCES = (list, tuple)  # older compilers cannot trace a union
+# Tuples, since older compilers cannot trace a union.
+SEQUENCES = (list, tuple)
+SCORES = (Tensor, np.ndarray, list)
 
 LABEL_KEYS = ("labels", "label", "y", "target", "targets")
 INPUT_KEYS = ("x", "input", "inputs", "features", "image")
@@ -126,8 +128,10 @@ def _inputs_in(batch: Any, model: nn.Module, unlabelled: bool) -> int:
 
 def output_scores(output: Any) -> Any:
     """Unwrap an output that has `logits`, as Hugging Face models give."""
-    scores = output.get("logits") if isinstance(output, Mapping) else getattr(output, "logits", output)
-    if not isinstance(scores, (Tensor, np.ndarray, list)):  # older compilers cannot trace a union
+    if isinstance(output, SCORES):
+        return output
+    scores = output.get("logits") if isinstance(output, Mapping) else getattr(output, "logits", None)
+    if not isinstance(scores, SCORES):
         raise TypeError(
             f"Scores must be a tensor, or an output with logits; got {type(output).__name__}. "
             "Pass score_fn(model, batch) to pick them."

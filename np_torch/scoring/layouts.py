@@ -159,6 +159,13 @@ def first_input(layout: Any) -> Any:
     return layout["parts"][0] if layout is not None and layout.get("parts") and "keys" not in layout else None
 
 
+def has_one_input(layout: Any) -> bool:
+    """Return whether a batch of this layout is one tensor, alone or followed by its labels."""
+    if layout is None or "parts" not in layout:
+        return True
+    return "keys" not in layout and (len(layout["parts"]), layout["label"]) in ((1, None), (2, 1))
+
+
 def _is_bare(given: Any, layout: Any, first: Any) -> bool:
     """Whether `given` is one input rather than a batch. An input may itself be a dict, a tuple, or a list of texts."""
     if isinstance(given, Mapping):

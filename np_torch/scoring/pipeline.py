@@ -1,7 +1,7 @@
 """The one way from a batch to its scores. Calibration and every predictor use it."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -66,8 +66,10 @@ class ScoringPipeline:
         with SHARED_STATE, evaluating(model), preserve_state(model):
             yield
 
-    def scores(self, model: nn.Module, batch: Any) -> Tensor:
-        return self.forward(model, self.prepare(batch, device_of(model)))
+    def scores(self, model: nn.Module, batch: Any, device: torch.device | None = None) -> Tensor:
+        """Score a batch as the loader gave it. A caller that knows the model's `device` saves looking for it."""
+        device = device or device_of(model)
+        return self.forward(model, self.prepare(batch, device), device)
 
     def after_a_cast(self, dtype: torch.dtype) -> "ScoringPipeline":
         """Follow a cast of the weights between 32 and 64 bits, which changes no decision."""
@@ -79,8 +81,9 @@ class ScoringPipeline:
     def prepare(self, batch: Any, device: torch.device) -> Any:
         """Cast a batch, move it and apply the hooks, as a Trainer does before a step. The caller's stays as it is."""
         batch = self.cast(batch)
-        if self.hooks:
-            batch = copy_batch(batch)  # hooks often work in place
+        if not self.hooks:
+            return _move(batch, device)
+        batch = copy_batch(batch)  # hooks often work in place
         for name in HOOKS:
             batch = self.apply_hook(name, batch, device)
         return batch
@@ -94,10 +97,10 @@ class ScoringPipeline:
             return self.hooks[name](batch, device, 0) if name == TRANSFER else self.hooks[name](batch, 0)
         return _move(batch, device) if name == TRANSFER else batch
 
-    def forward(self, model: nn.Module, batch: Any) -> Tensor:
+    def forward(self, model: nn.Module, batch: Any, device: torch.device | None = None) -> Tensor:
         """Score a prepared batch."""
         function, (args, kwargs) = self.call_for(model, batch)
-        with self.context(model):
+        with self.context(model, device or device_of(model)):
             output = function(*args, **kwargs)
         return as_scores(output_scores(output))
 
@@ -109,25 +112,19 @@ class ScoringPipeline:
             return model, model_arguments(model, batch, self.unlabelled, self.label_place)
         return self.score_fn, ((model, batch), {})
 
-    def context(self, model: nn.Module) -> AbstractContextManager[Any]:
-        """Compute in this precision, whatever autocast the caller has on. A dtype leaves the caller's as it is."""
-        device = device_of(model).type
-        is_mixed = self.precision in AUTOCAST and ("-" in self.precision or weight_dtype(model) == torch.float32)
-        if is_mixed and device != "meta":
-            # The cache would hand us weights that the caller's autocast has cast to another type, or before a swap.
-            return torch.autocast(device, AUTOCAST[self.precision], cache_enabled=False)
-        if "-" not in self.precision or device == "meta":
+    def context(self, model: nn.Module, device: torch.device) -> AbstractContextManager[Any]:
+        """Compute in this precision, whatever autocast the caller has on. A dtype's name leaves that as it is."""
+        kind, is_trainers = device.type, "-" in self.precision
+        if kind == "meta":
             return nullcontext()
-        if torch.compiler.is_compiling():
-            return torch.autocast(device, enabled=False) if torch.is_autocast_enabled(device) else nullcontext()
-        stack = ExitStack()
-        if torch.is_autocast_enabled(device):
-            stack.enter_context(torch.autocast(device, enabled=False))
-        if self.precision in WEIGHTS:  # as a Trainer does, for the tensors that forward creates
-            stack.enter_context(SHARED_STATE)
-            stack.callback(torch.set_default_dtype, torch.get_default_dtype())
-            torch.set_default_dtype(WEIGHTS[self.precision])
-        return stack
+        if self.precision in AUTOCAST and (is_trainers or weight_dtype(model) == torch.float32):
+            # The cache would hand us weights that the caller's autocast has cast to another type, or before a swap.
+            return torch.autocast(kind, AUTOCAST[self.precision], cache_enabled=False)
+        turns_autocast_off = is_trainers and torch.is_autocast_enabled(kind)
+        autocast = torch.autocast(kind, enabled=False) if turns_autocast_off else nullcontext()
+        if self.precision in WEIGHTS and not torch.compiler.is_compiling():
+            return _with_default_dtype(WEIGHTS[self.precision], autocast)
+        return autocast
 
 
 def pipeline_for(
@@ -221,3 +218,15 @@ def check_score_fn(model: nn.Module, score_fn: Any) -> None:
     function = getattr(model, score_fn, None) if isinstance(score_fn, str) else score_fn
     if score_fn is not None and not callable(function):
         raise TypeError(f"score_fn must be a function, or name a method of the model; got {score_fn!r}.")
+
+
+@contextmanager
+def _with_default_dtype(dtype: torch.dtype, autocast: AbstractContextManager[Any]) -> Iterator[None]:
+    """Set the dtype of the tensors that `forward` creates, as a Trainer does. All threads share that setting."""
+    with SHARED_STATE, autocast:
+        before = torch.get_default_dtype()
+        torch.set_default_dtype(dtype)
+        try:
+            yield
+        finally:
+            torch.set_default_dtype(before)

@@ -1,7 +1,9 @@
 """Score batches for a calibrated head, after checking that the model is still the one that it was calibrated for."""
 
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from dataclasses import replace
+from itertools import chain
 from operator import attrgetter
 from typing import Any
 
@@ -15,11 +17,11 @@ from np_torch.scoring.batches import SEQUENCES, length_of_first_tensor
 from np_torch.scoring.checks.inputs import check_inputs, check_inputs_are_there
 from np_torch.scoring.checks.model import check_model
 from np_torch.scoring.fingerprint import WeightTracker
-from np_torch.scoring.layouts import PAIR, as_batch, as_input, first_input
-from np_torch.scoring.model_state import SHARED_STATE, evaluating, weight_dtype
+from np_torch.scoring.layouts import PAIR, as_batch, as_input, first_input, has_one_input
+from np_torch.scoring.model_state import SHARED_STATE, device_of, evaluating, weight_dtype
 from np_torch.scoring.pipeline import ScoreFn, ScoringPipeline, pipeline_for
 
-# One way to read what a caller passes: as a batch to complete, as it is, or as the model's own argument.
+# One way to read what a caller passes: as a batch to complete, as the one input, or as it is.
 Reading = Callable[[Any], Tensor]
 # What the user's code raises when it gets the wrong one.
 MISREAD = (TypeError, AttributeError)
@@ -65,7 +67,7 @@ class CheckedScorer:
         self._given_pipeline = pipeline
         self._findings: list[Finding] = []
         self._changes_checked = self._calls = 0
-        self._readings: dict[Any, list[Reading]] = {}
+        self._readings: dict[Any, Reading] = {}
         self._after_hooks: CheckedScorer | None = None
         self._follow_model()
 
@@ -111,7 +113,7 @@ class CheckedScorer:
             if any(map(attrgetter("training"), self.tracker.layers)):
                 with evaluating(self.model):  # other threads wait, since they would see the modes change
                     return run(batch, arguments)
-        with torch.no_grad():
+        with torch.no_grad() if torch.is_grad_enabled() else nullcontext():
             return run(batch, arguments)
 
     def after_hooks(self) -> "CheckedScorer":
@@ -133,25 +135,29 @@ class CheckedScorer:
         return with_row_axis(scores, self.head, given)
 
     def _follow_model(self) -> None:
-        """Take up the model's present dtype."""
+        """Take up the model's present dtype and device."""
         self._after_hooks = None
         self._dtype = weight_dtype(self.model)
+        has_weights = any(True for _ in chain(self.model.parameters(), self.model.buffers()))
+        self._device = device_of(self.model) if has_weights else None  # the tracker sees only weights move
         self.pipeline = self._given_pipeline.after_a_cast(self._dtype)
 
     def _read_and_score(self, given: Any) -> Tensor:
         """Score `given` by the first reading that works, and keep to that reading for all input of its kind."""
         kind = type(given), len(given) if isinstance(given, SEQUENCES) and self.layout is not PAIR else 0
-        *others, last = self._readings.get(kind) or self._possible_readings(given)
+        if kind in self._readings:
+            return self._readings[kind](given)
+        *others, last = self._possible_readings(given)
         mistakes = MISREAD_DICT if isinstance(given, Mapping) else MISREAD
         for reading in others:
             try:
                 scores = reading(given)
             except mistakes:
                 continue
-            self._readings[kind] = [reading]
+            self._readings[kind] = reading
             return scores
         scores = last(given)
-        self._readings[kind] = [last]
+        self._readings[kind] = last
         return scores
 
     def _possible_readings(self, given: Any) -> list[Reading]:
@@ -161,18 +167,23 @@ class CheckedScorer:
         if pipeline.score_fn is not None and not pipeline.hooks:  # it may have been written for bare inputs
             return [self._as_batch, self._as_it_is]
         is_prepared_by_hand = self.provenance is None or pipeline.lacks(self.provenance.hooks)
-        if is_prepared_by_hand and not (self.strict or pipeline.score_fn or pipeline.hooks):
+        if pipeline.score_fn or pipeline.hooks:  # they are written for whole batches
+            return [self._as_batch]
+        if is_prepared_by_hand and not self.strict:
             return [self._as_argument, self._as_batch]
-        return [self._as_batch]
+        return [self._as_input] if isinstance(given, Tensor) and has_one_input(self.layout) else [self._as_batch]
 
     def _as_batch(self, given: Any) -> Tensor:
         batch = as_batch(given, self.layout, self._dtype)
         if self.pipeline.score_fn is None and not torch_api.is_traced():
             emit(check_inputs_are_there(self.model, batch, self.layout))
-        return self.pipeline.scores(self.model, batch)
+        return self.pipeline.scores(self.model, batch, self._device)
+
+    def _as_input(self, given: Any) -> Tensor:
+        return self._as_it_is(as_input(given, first_input(self.layout) or self.layout, self._dtype))
 
     def _as_it_is(self, given: Any) -> Tensor:
-        return self.pipeline.scores(self.model, given)
+        return self.pipeline.scores(self.model, given, self._device)
 
     def _as_argument(self, given: Any, arguments: Mapping[str, Any] | None = None) -> Tensor:
         inputs = as_input(given, first_input(self.layout), self._dtype), dict(arguments or {})

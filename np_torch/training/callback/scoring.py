@@ -20,7 +20,7 @@ from np_torch.internals import lightning_api
 from np_torch.scoring.checks.independence import check_batch_independence, check_learns_nothing, saved_buffers
 from np_torch.scoring.collectives import Collectives
 from np_torch.scoring.fingerprint import is_sharded
-from np_torch.scoring.model_state import device_of, weight_dtype
+from np_torch.scoring.model_state import weight_dtype
 from np_torch.scoring.pipeline import HOOKS, ScoringPipeline, own_hooks, pipeline_for
 from np_torch.scoring.scoring_pass import ScoredRows, score_rows
 from np_torch.training.callback.setup_checks import check_scoring
@@ -57,11 +57,11 @@ class TrainerPipeline(ScoringPipeline):
         owner = "LightningModule" if getattr(self.hooks[name], "__self__", None) is model else "DataModule"
         return f"{owner}.{name}"
 
-    def context(self, model: nn.Module) -> AbstractContextManager[Any]:
+    def context(self, model: nn.Module, device: torch.device) -> AbstractContextManager[Any]:
         # The plugin's own covers only the training device, and a custom one may do more than ours.
         stack = ExitStack()
-        stack.enter_context(super().context(model))
-        if device_of(model).type == self.device.type:
+        stack.enter_context(super().context(model, device))
+        if device.type == self.device.type:
             stack.enter_context(self.plugin.forward_context())
         return stack
 

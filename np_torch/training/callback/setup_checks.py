@@ -17,7 +17,7 @@ from np_torch.internals.torch_api import wrapped_calls
 from np_torch.scoring.batches import copy_batch, output_scores
 from np_torch.scoring.checks.model import OTHER_WEIGHTS, gives_probe_scores
 from np_torch.scoring.collectives import Collectives
-from np_torch.scoring.model_state import is_observed, is_torchs_own
+from np_torch.scoring.model_state import device_of, is_observed, is_torchs_own
 from np_torch.scoring.pipeline import ScoringPipeline
 from np_torch.scoring.scorer import CheckedScorer
 
@@ -119,7 +119,7 @@ def check_scoring(module: LightningModule, pipeline: ScoringPipeline, head: Head
         function, (args, kwargs) = pipeline.call_for(module, pipeline.prepare(copy_batch(batch), module.device))
         _check_signature(module, function, args, kwargs)
         is_users_code = True
-        with wrapped_calls(list(module.modules())[1:], note), pipeline.context(module):
+        with wrapped_calls(list(module.modules())[1:], note), pipeline.context(module, device_of(module)):
             output = function(*args, **kwargs)
         is_users_code = False
         head.shape_scores(as_scores(output_scores(output)))
