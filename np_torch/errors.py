@@ -105,7 +105,7 @@ class GuaranteeWarning(UserWarning):
     """
 
 
-def doubt(message: str) -> None:
+def warn_of_guarantee(message: str) -> None:
     warn(message, GuaranteeWarning)
 
 

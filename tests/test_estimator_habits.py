@@ -1,6 +1,7 @@
 """NPEstimator among scikit-learn's own habits."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import sklearn
 import torch
@@ -10,8 +11,9 @@ from sklearn.exceptions import NotFittedError, UnsetMetadataPassedError
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV, GroupKFold, PredefinedSplit, cross_validate
+from sklearn.naive_bayes import GaussianNB
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 from np_torch import GuaranteeWarning, NPEstimator, TooFewRowsError
 from tests.training.kit import make_data, reference_threshold
@@ -152,3 +154,63 @@ def test_a_fitted_copy_is_certified_again_on_new_rows():
     fitted = wrapped(LogisticRegression()).fit(X, Y).estimators_[0]
     expected = reference_threshold(torch.from_numpy(fitted.decision_function(NEW[NEW_Y == 0])))
     assert wrapped(fitted).calibrate(NEW, NEW_Y).certificate_.threshold == pytest.approx(expected, abs=1e-5)
+
+
+class Pretrained(LogisticRegression):
+    def __sklearn_clone__(self):
+        return self
+
+    def fit(self, X, y):
+        return self if hasattr(self, "coef_") else super().fit(X, y)
+
+
+@pytest.mark.parametrize("frozen", [FrozenEstimator(LogisticRegression().fit(X, Y)), Pretrained().fit(X, Y)])
+@pytest.mark.parametrize("as_list", [False, True])
+def test_a_frozen_candidate_of_a_search_is_warned_of(frozen, as_list):
+    grid = {"logisticregression": [LogisticRegression(), frozen]}
+    search = GridSearchCV(make_pipeline(LogisticRegression()), [grid] if as_list else grid, cv=2)
+    with pytest.warns(GuaranteeWarning, match="fitted before any rows were held out"):
+        assert wrapped(make_pipeline(StandardScaler(), search)).fit(X, Y).certificate_.warnings
+
+
+@pytest.mark.parametrize(
+    "step", [lambda x: x / x.max(axis=0), lambda x: x - x.mean(axis=0), lambda x: x.argsort(0).argsort(0)]
+)
+def test_scores_that_depend_on_the_batch_are_warned_of(step):
+    pipeline = make_pipeline(FunctionTransformer(step), LogisticRegression())
+    for certified in (
+        lambda: wrapped(pipeline).fit(X + 9, Y),
+        lambda: wrapped(pipeline, folds=3).fit(X + 9, Y),
+        lambda: wrapped(pipeline.fit(X + 9, Y)).calibrate(NEW + 9, NEW_Y),
+    ):
+        with pytest.warns(GuaranteeWarning, match="alone and in a batch"):
+            assert certified().certificate_.warnings
+
+
+def test_training_copies_of_a_small_holdout_are_warned_of():
+    x, y = (np.concatenate([part.numpy()] * 2) for part in make_data(20_000))
+    with pytest.warns(GuaranteeWarning, match="equal row among the training rows"):
+        wrapped(LogisticRegression(), holdout=59).fit(x, y)
+    wrapped(LogisticRegression(), holdout=59).fit(x, y, groups=np.arange(len(y)) % 20_000)
+
+
+@pytest.mark.parametrize(
+    "form", [list, lambda rows: [torch.tensor(row) for row in rows], lambda rows: pd.Series(list(rows))]
+)
+def test_long_rows_are_compared_whole(form):
+    rows = np.pad(np.tile(X, 300), [(0, 0), (4, 4)])
+    pipeline = make_pipeline(FunctionTransformer(lambda given: np.stack(list(given))[:, 4:8]), LogisticRegression())
+    assert wrapped(pipeline).fit(form(rows), Y).certificate_.warnings == ()
+    with pytest.warns(GuaranteeWarning, match="repeat an earlier"):
+        wrapped(pipeline).fit(form(rows[np.arange(600) % 100]), Y[np.arange(600) % 100])
+
+
+@pytest.mark.parametrize("last", [LogisticRegression(), GaussianNB()], ids=["logits", "probabilities"])
+@pytest.mark.parametrize("protected", [0, 1])
+@pytest.mark.filterwarnings("ignore::np_torch.PowerWarning")
+def test_tied_rows_may_come_in_float32_later(last, protected):
+    patterns = np.array([[0.1, 0.1], [0.1, 0.7], [0.7, 0.1], [0.7, 0.7]])
+    for seed in range(5):
+        x = np.where(np.random.default_rng(seed).random((600, 2)) < 0.35 + 0.3 * Y[:, None], 0.7, 0.1)
+        model = wrapped(make_pipeline(StandardScaler(), last), protected_class=protected).fit(x, Y, np.arange(600))
+        assert np.array_equal(model.predict(patterns.astype(np.float32)), model.predict(patterns))

@@ -11,7 +11,7 @@ from np_torch.reports.bands import Comparison, render_page
 from np_torch.reports.text import json_text
 from np_torch.statistics.band import NPROCBand
 from np_torch.statistics.band_bounds import SortedScores, band_of, default_alphas
-from np_torch.statistics.ranks import min_sample_size, too_few_rows
+from np_torch.statistics.ranks import min_sample_size, too_few_rows_error
 from np_torch.tables.messages import listing, warn
 
 OUTPUT_SUFFIXES = (".html", ".png", ".svg", ".pdf")
@@ -83,7 +83,7 @@ def _band(file: ScoreFile, alpha: float, delta: float) -> NPROCBand:
             "For a threshold alone, use np-torch calibrate."
         )
     if sample.n_protected < min_sample_size(alpha, delta):
-        warn(str(too_few_rows(sample.n_protected, alpha, delta, f"{protected!r} rows in {file.source}")))
+        warn(str(too_few_rows_error(sample.n_protected, alpha, delta, f"{protected!r} rows in {file.source}")))
     return band_of([sample], default_alphas(alpha), delta, file.protected_class)
 
 

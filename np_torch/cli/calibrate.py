@@ -9,7 +9,7 @@ from np_torch.cli.score_files import NAMES_FORMAT, NAMES_KEY, ScoreFile, add_sco
 from np_torch.reports.text import describe_certificate, json_text
 from np_torch.statistics.audit import Audit
 from np_torch.statistics.bounds import Bound, Subgroups, by_subgroup, require_rows
-from np_torch.statistics.ranks import min_sample_size, too_few_rows
+from np_torch.statistics.ranks import min_sample_size, too_few_rows_error
 from np_torch.statistics.triage import REVIEW
 
 if TYPE_CHECKING:
@@ -79,7 +79,7 @@ def _parser() -> argparse.ArgumentParser:
 def _require_rows(file: ScoreFile, alphas: dict[int, float], delta: float) -> None:
     for label, alpha in alphas.items():
         if (count := int((file.labels == label).sum())) < min_sample_size(alpha, delta):
-            error = too_few_rows(count, alpha, delta, f"{file.names[label]!r} rows in {file.source}")
+            error = too_few_rows_error(count, alpha, delta, f"{file.names[label]!r} rows in {file.source}")
             raise error if label == file.protected_class else type(error)(f"{error} That alpha is --other-alpha.")
     if file.subgroups is not None:  # the head would not notice a subgroup that has no protected rows
         found = Subgroups.of(file.subgroups, len(file.labels))

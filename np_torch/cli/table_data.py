@@ -112,7 +112,7 @@ class TableData(LightningDataModule):
         self.hparams.update(record.to_hyperparameters())
 
     @property
-    def np_torch_doubts(self) -> list[str]:
+    def np_torch_warnings(self) -> list[str]:
         """Warnings that the rows may not be independent. NPCallback copies them into the certificate."""
         return self.record.doubts
 

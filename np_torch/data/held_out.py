@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader
 
 from np_torch.data.loaders import is_indexable
 from np_torch.data.options import Options
-from np_torch.data.probing import ReadTwice, labels_agree, probe, read_labels, read_row_keys, reorders_rows
+from np_torch.data.reading import TwoReadings, labels_agree, read_labels, read_row_keys, read_twice, reorders_rows
 from np_torch.data.row_identity import RowIdentity, exposed_labels, tensor_digests
 from np_torch.data.rows import UnseenRows
 from np_torch.data.split import Pool, StoredSplit, folds_of, inherit_split
@@ -66,8 +66,8 @@ class HeldOutRows(UnseenRows):
         )
 
     def findings(self) -> list[Finding]:
-        if of_table := getattr(self.trainer.datamodule, "np_torch_doubts", ()):  # a table has compared all its rows
-            return [*map(Finding, self.split.doubts), *map(Finding, of_table)]
+        if of_table := getattr(self.trainer.datamodule, "np_torch_warnings", ()):  # a table has compared all its rows
+            return [*map(Finding, self.split.warnings), *map(Finding, of_table)]
         return super().findings()
 
     def describe(self) -> str:
@@ -91,7 +91,7 @@ class HeldOutRows(UnseenRows):
     def recall_calibration(self, earlier: Sequence[str]) -> None:
         """Warn if the `Provenance.rows` of a calibration that the weights had before this fit show another split."""
         if earlier and earlier[0] == self.split.content and earlier[1] != self.split.name:
-            self.split = self.split.doubted(
+            self.split = self.split.with_warning(
                 "The weights were trained on this data with other rows held out, so they may have seen those held "
                 "out now. Continue with fit(ckpt_path=...), which keeps the split."
             )
@@ -144,7 +144,7 @@ class HeldOutRows(UnseenRows):
         if not len(rows):
             self._check_enough(rows, "in the train loader")
         view = self._inference_view(loader)
-        sample = probe(view, rows, self.label_key)
+        sample = read_twice(view, rows, self.label_key)
         if sample.is_random:
             raise UnsafeSetupError(
                 "A row changes each time it is read, as with random augmentation, so held-out rows would be unlike "
@@ -160,7 +160,7 @@ class HeldOutRows(UnseenRows):
         self._alone = reorders_rows(view, rows, sample, self.space)
         if self._alone:
             view = reading_loader(view, everything, batch_size=1)
-            sample = probe(view, rows, self.label_key, alone=True)
+            sample = read_twice(view, rows, self.label_key, alone=True)
         self._view, self._rows = view, rows
         if self._content is None:
             self._row_labels = self._find_labels(sample)
@@ -193,7 +193,7 @@ class HeldOutRows(UnseenRows):
         verdicts = []
         for loader in (self._view, training):
             with suppress(TypeError, ValueError, RuntimeError, LookupError):
-                sample = probe(loader, self._rows, self.label_key, dataset=training.dataset, alone=self._alone)
+                sample = read_twice(loader, self._rows, self.label_key, dataset=training.dataset, alone=self._alone)
                 if sample.labels.found_any:
                     expected = self._row_labels[sample.places]
                     verdicts.append(labels_agree(sample.labels, expected, self.space, crops=True))
@@ -202,7 +202,7 @@ class HeldOutRows(UnseenRows):
         if verdicts:
             raise UnsafeSetupError("eval_dataset must hold the training rows in their order, but its labels differ.")
 
-    def _find_labels(self, sample: ReadTwice) -> Rows:
+    def _find_labels(self, sample: TwoReadings) -> Rows:
         if self.options.task == "anomaly":
             return np.zeros(len(self._rows), dtype=np.int64)
         space, given = self.space, self._per_row("labels")

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from np_torch.data.loaders import drawn_rows, is_map_style
-from np_torch.data.probing import read_row_keys
+from np_torch.data.reading import read_row_keys
 from np_torch.data.row_identity import RowIdentity
 from np_torch.data.split import StoredSplit
 from np_torch.data.subsets import is_dense, sources

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from np_torch.data.leaks import LeakGuard
-from np_torch.data.probing import sample_rows
+from np_torch.data.reading import sample_rows
 from np_torch.data.split import StoredSplit
 from np_torch.data.subsets import reading_loader
 from np_torch.errors import Finding, UnsafeSetupError
@@ -108,7 +108,7 @@ class UnseenRows(CalibrationRows):
         return self._first_digest is not None or isinstance(self.loader, list)
 
     def findings(self) -> list[Finding]:
-        return [*map(Finding, self.split.doubts), *self._findings, *self.guard.findings.values()]
+        return [*map(Finding, self.split.warnings), *self._findings, *self.guard.findings.values()]
 
     def batches(self, part: int = 0, parts: int = 1) -> Iterator[Any]:
         """Pass over one of `parts` runs of whole batches, and check that positions still mean the same rows."""

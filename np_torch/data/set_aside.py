@@ -11,7 +11,7 @@ from torch import nn
 
 from np_torch.data.loaders import batch_size_of, check_sampler, drawn_rows, sampled_rows, sampler_of
 from np_torch.data.options import Options
-from np_torch.data.probing import probe, read_labels, read_row_keys, reorders_rows
+from np_torch.data.reading import read_labels, read_row_keys, read_twice, reorders_rows
 from np_torch.data.row_identity import tensor_digests
 from np_torch.data.rows import UnseenRows, check_is_loader, is_protected
 from np_torch.data.split import StoredSplit, remembered_splits
@@ -185,7 +185,7 @@ class SetAsideRows(UnseenRows):
         rows = np.unique(drawn)
         self.guard.reserved, first = np.unique(self.guard.identity.of(loader.dataset, rows), return_index=True)
         rows = np.sort(rows[first])
-        sample = probe(loader, rows, self.label_key)
+        sample = read_twice(loader, rows, self.label_key)
         if sample.is_random:
             raise UnsafeSetupError(
                 f"{self.name} gives other values each time a row is read, as random augmentation does, so its "
@@ -208,12 +208,12 @@ class SetAsideRows(UnseenRows):
         hashes = as_hashes(self.guard.keys)
         for earlier in earlier_splits:
             if earlier.fingerprint == self.split.fingerprint:
-                self.split = replace(self.split, doubts=earlier.doubts)
+                self.split = replace(self.split, warnings=earlier.warnings)
             elif earlier.seen is None or not len(earlier.seen) or not len(hashes):
                 message = f"Whether an earlier fit of the model saw rows of {self.name}: they cannot be compared."
                 self._findings.append(Finding(message, NotChecked))
             elif np.isin(hashes, earlier.seen.numpy()).any():
-                self.split = self.split.doubted(
+                self.split = self.split.with_warning(
                     f"An earlier fit of this model trained or validated on rows equal to some of {self.name}. If they "
                     "are the same cases, the guarantee is void. Pass rows that the model never saw."
                 )

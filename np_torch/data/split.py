@@ -11,11 +11,11 @@ from torch import Tensor, nn
 from np_torch.data.options import Options
 from np_torch.errors import UnsafeSetupError
 from np_torch.heads.base import Head
-from np_torch.models.members import MEMORY
+from np_torch.models.members import SPLIT_ATTRIBUTE
 from np_torch.scoring.digests import digest
 from np_torch.scoring.fingerprint import compare_weights
 from np_torch.statistics.bounds import Subgroups
-from np_torch.statistics.split import Rows, doubts_about_folds, draw_folds, draw_splits
+from np_torch.statistics.split import Rows, draw_folds, draw_splits, fold_warnings
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ class StoredSplit:
     band: Tensor
     content: str = ""
     """A digest of the rows alone, whichever class is protected. Format 1 has none."""
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     """Why the weights may have seen the held-out rows before this split was drawn."""
     by_label: Tensor | None = None
     """With several labels, `(n, L)` bools: which of them each held-out row calibrates."""
@@ -49,11 +49,14 @@ class StoredSplit:
             holdout,
             band,
             data.get("content", ""),
-            tuple(data.get("doubts", ())),
+            tuple(data.get("warnings", data.get("doubts", ()))),  # its name in formats 2 and 3
             by_label,
             data.get("fold"),
             None if data.get("seen") is None else data["seen"].cpu(),
         )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(vars(self.from_dict(state)))
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any] | None) -> "StoredSplit | None":
@@ -69,12 +72,12 @@ class StoredSplit:
     def same_as(self, other: "StoredSplit | None") -> bool:
         return other is not None and self.name == other.name
 
-    def doubted(self, doubt: str) -> "StoredSplit":
-        return self if doubt in self.doubts else replace(self, doubts=(*self.doubts, doubt))
+    def with_warning(self, message: str) -> "StoredSplit":
+        return self if message in self.warnings else replace(self, warnings=(*self.warnings, message))
 
 
 @dataclass(frozen=True, eq=False)
-class Memory:
+class TrainedLayers:
     """That some layers were trained under `split`, and where known, the name of the weights that they then had."""
 
     split: StoredSplit
@@ -87,23 +90,23 @@ def remember(module: nn.Module, split: StoredSplit | None, weights: str = "") ->
     mark = None if split is None else {**vars(split), "weights": weights}
     for layer in module.modules():
         if layer is module or any(parameter.requires_grad for parameter in layer.parameters(recurse=False)):
-            vars(layer)[MEMORY] = mark
+            vars(layer)[SPLIT_ATTRIBUTE] = mark
 
 
 def own_split(module: nn.Module) -> StoredSplit | None:
     """Return the split under which this very module was trained."""
-    mark = vars(module).get(MEMORY)
+    mark = vars(module).get(SPLIT_ATTRIBUTE)
     return StoredSplit.from_dict(mark) if isinstance(mark, dict) else mark  # format 1 pickled the split itself
 
 
-def memories(module: nn.Module) -> list[Memory]:
+def trained_layers(module: nn.Module) -> list[TrainedLayers]:
     """Return what the layers within `module` remember, which may come from other wrappers."""
-    found: dict[int, Memory] = {}
+    found: dict[int, TrainedLayers] = {}
     for layer in module.modules():
         if layer is not module and (split := own_split(layer)) is not None:
-            mark = vars(layer)[MEMORY]
+            mark = vars(layer)[SPLIT_ATTRIBUTE]
             weights = mark["weights"] if isinstance(mark, dict) else ""
-            found.setdefault(id(mark), Memory(split, weights, [])).layers.append(layer)
+            found.setdefault(id(mark), TrainedLayers(split, weights, [])).layers.append(layer)
     return list(found.values())
 
 
@@ -111,7 +114,7 @@ def inherit_split(
     module: nn.Module, known: StoredSplit | None, fingerprint: str, content: str, draw: Callable[[], StoredSplit]
 ) -> StoredSplit:
     """Keep the split that the module or a network within it was trained under, or else `draw` one."""
-    earlier = memories(module)
+    earlier = trained_layers(module)
     fitting = (memory.split for memory in earlier if memory.split.fits(fingerprint, content))
     split = known or next(fitting, None) or draw()
     for memory in earlier:
@@ -121,7 +124,7 @@ def inherit_split(
         advice = "Use a new network, or pass rows that it never saw as calibration_loader."
         if is_same_data and not any(compare_weights(memory.weights, layer).new for layer in memory.layers):
             raise UnsafeSetupError(f"The network was trained earlier on the rows that would be held out now. {advice}")
-        split = split.doubted(
+        split = split.with_warning(
             "The network was trained earlier, in another module and with other rows held out. If it saw the rows "
             f"held out now, the guarantee is void. {advice} For other data, load its weights into a new network."
         )
@@ -173,7 +176,7 @@ class Pool:
         held = [np.pad(rows, (0, len(own[0]) - len(rows)), "edge") for rows in own] if fold is None else [own[fold]]
         place = None if fold is None else (int(fold), int(folds), digest([self.content, self.labels, self.groups, own]))
         positions, band = torch.from_numpy(np.stack(held)), torch.from_numpy(splits[0].band)
-        doubts = doubts_about_folds(len(held))
+        doubts = fold_warnings(len(held))
         return StoredSplit(self.fingerprint, positions, band, self.content, doubts, fold=place)
 
 
@@ -194,5 +197,5 @@ def folds_of(options: Options, module: Any, head: Head[Any]) -> int | None:
 
 def remembered_splits(module: nn.Module) -> list[StoredSplit]:
     """Return the splits of all fits that the module or a layer within it remembers."""
-    found = [own_split(module), *(memory.split for memory in memories(module))]
+    found = [own_split(module), *(memory.split for memory in trained_layers(module))]
     return [split for split in found if split is not None]

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from np_torch.data.loaders import batch_size_of, is_map_style, sampled_rows
-from np_torch.data.probing import probe
+from np_torch.data.reading import read_twice
 from np_torch.data.rows import CalibrationRows, check_is_loader, is_protected, pick_scores
 from np_torch.data.subsets import reading_loader
 from np_torch.errors import CheckpointError, Finding, UnsafeSetupError
@@ -109,7 +109,7 @@ class StoredRows(CalibrationRows):
             rows = np.arange(len(loader.dataset)) if drawn is None else np.unique(drawn)
         if not len(rows):
             raise _no_rows()
-        if probe(loader, rows, lambda batch: ()).is_random:  # the labels play no part here
+        if read_twice(loader, rows, lambda batch: ()).is_random:  # the labels play no part here
             raise UnsafeSetupError("A row changes each time it is read, as with augmentation. Prepare rows as in use.")
         return reading_loader(loader, rows, batch_size=batch_size_of(loader))
 

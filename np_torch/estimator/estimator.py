@@ -23,8 +23,8 @@ from np_torch.heads.scores import OwnScores, as_scores
 from np_torch.inference.calibration import calibrate
 from np_torch.scoring.pipeline import Function, ScoringPipeline
 from np_torch.statistics.ranks import rank_threshold
-from np_torch.statistics.split import Rows, doubts_about_folds, group_codes, holdout_splits
-from np_torch.statistics.threshold import deciding_gap
+from np_torch.statistics.split import Rows, fold_warnings, group_codes, holdout_splits
+from np_torch.statistics.threshold import vote_margin
 
 
 class NPEstimator(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  # type: ignore[misc]
@@ -106,7 +106,7 @@ class NPEstimator(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  # type: 
         held_out, first = [split.holdout for split in splits], splits[0]
         findings = check_frozen_parts(self.estimator)
         findings += check_fit_params(cut_params(params, first.train, len(y)), X, first.holdout)
-        findings += map(Finding, doubts_about_folds(len(splits)))
+        findings += map(Finding, fold_warnings(len(splits)))
         if groups is None:
             all_held_out = np.concatenate(held_out)
             remedy = "Oversample within the estimator, or pass groups to fit."
@@ -172,7 +172,7 @@ class NPEstimator(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  # type: 
             X: `N` rows, in any form that the estimator takes.
         """
         scores, certificate = self.scores(X), self.certificate_
-        gap = deciding_gap(scores, certificate.cutoffs, certificate.protected_class)
+        gap = vote_margin(scores, certificate.cutoffs, certificate.protected_class)
         # A score on the cutoff stays in the protected class.
         return np.where(gap == 0, np.finfo(float).tiny * certificate.protected_class, gap)
 

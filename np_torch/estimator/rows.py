@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Number
 from typing import Any
 
 import joblib
@@ -10,9 +11,10 @@ import torch
 from numpy.typing import NDArray
 from scipy import special
 from sklearn.base import BaseEstimator, clone
+from torch import Tensor
 
 from np_torch.data.leaks import COMPARED_TENSOR_ROWS, EXPECTED_COPIES
-from np_torch.data.probing import SAMPLE_ROWS
+from np_torch.data.reading import SAMPLE_ROWS
 from np_torch.data.rows import CalibrationRows
 from np_torch.errors import Finding
 from np_torch.estimator.fitting import is_array, select_rows
@@ -156,5 +158,13 @@ def _row_keys(X: Any, rows: Rows) -> list[str]:
     table = X if isinstance(X, list) else np.asarray(X)
     if isinstance(table, np.ndarray) and table.dtype.kind in "biuf":
         return [digest(row) for row in table.astype(np.float64)]
-    # As lists, since equal texts in an array of objects pickle differently from one text twice.
-    return [joblib.hash(row) for row in (table if isinstance(table, list) else table.tolist())]
+    return [digest(_as_text(row)) for row in table]
+
+
+def _as_text(value: Any) -> str:
+    """Return all of a value's content as text. Its `repr` may leave most of it out."""
+    if isinstance(value, Tensor) or (isinstance(value, np.ndarray) and value.dtype.kind in "biuf"):
+        return digest(value)
+    if isinstance(value, np.ndarray | list | tuple):
+        return repr([_as_text(part) for part in value])
+    return repr(value) if value is None or isinstance(value, str | Number) else str(joblib.hash(value))

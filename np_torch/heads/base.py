@@ -15,9 +15,9 @@ from np_torch.errors import (
     GuaranteeWarning,
     NotCalibratedError,
     PowerWarning,
-    doubt,
     emit,
     warn,
+    warn_of_guarantee,
 )
 from np_torch.files import Source
 from np_torch.heads.checkpoints import load_checkpoint, save_checkpoint
@@ -28,8 +28,8 @@ from np_torch.statistics.audit import ON_ONE_SIDE, Audit, all_on_one_side, audit
 from np_torch.statistics.bounds import Bound, Subgroups
 from np_torch.statistics.certificate import Certificate, MulticlassCertificate, MultilabelCertificate, TriageCertificate
 from np_torch.statistics.checks import LabelSpace, check_non_negative, to_numpy
-from np_torch.statistics.split import doubts_about_folds
-from np_torch.statistics.threshold import CalibrationConfig, copied_scores
+from np_torch.statistics.split import fold_warnings
+from np_torch.statistics.threshold import CalibrationConfig, warn_if_copied
 
 DEFAULT_LEVEL = 0.05
 RANDOMIZE_NEEDS_TWO = "randomize is for two classes with one threshold. Leave it out with several bounds."
@@ -236,7 +236,7 @@ class Rule(nn.Module, ABC, Generic[CertificateT]):
         decisions = self.decide(scores, subgroups if own_thresholds else None)
         audit = audit_decisions(self.certificate, decisions, labels, confidence, subgroups)
         if all_on_one_side(self.certificate, decisions, labels):
-            doubt(ON_ONE_SIDE)
+            warn_of_guarantee(ON_ONE_SIDE)
         return audit
 
     def decide(self, scores: Any, subgroups: Any = None) -> Tensor:
@@ -325,10 +325,10 @@ class Rule(nn.Module, ABC, Generic[CertificateT]):
         by_subgroup = None if subgroups is None else Subgroups.of(subgroups, len(matrix))
         certificate = self._certify(matrix, true, config, by_subgroup)
 
-        warnings = (*doubts_about_folds(self.members),) if out_of_fold else ()
+        warnings = (*fold_warnings(self.members),) if out_of_fold else ()
         warnings += self._promises_lost(has_subgroups=subgroups is not None)
         emit(map(Finding, warnings))
-        warnings += copied_scores(to_numpy(matrix)[:, 0])
+        warnings += warn_if_copied(to_numpy(matrix)[:, 0])
         self._install(certificate.replace(warnings=warnings))
         if kept is not None:
             self.bind(replace(kept, by_hand=True, rows=(), warnings=warnings, unchecked=(ROWS_NOT_SEEN,)))

@@ -23,7 +23,7 @@ from np_torch.statistics.ranks import (
     round_up,
     type1_bound,
 )
-from np_torch.statistics.threshold import CalibrationConfig, nan_scores
+from np_torch.statistics.threshold import CalibrationConfig, nan_scores_error
 
 ERRORS = ("lower_priority", "any")
 
@@ -180,7 +180,7 @@ class NPMulticlassHead(Head[MulticlassCertificate]):
         scores = _as_calibrated(scores, config.precision)
         logits, odds = to_numpy(scores), to_numpy(self._log_odds(scores))
         if np.isnan(odds).any():
-            raise nan_scores(np.isnan(odds).any(axis=1))
+            raise nan_scores_error(np.isnan(odds).any(axis=1))
         require_rows({bound: int(bound.rows(labels).sum()) for bound in self.task}, self.delta, "held-out rows of {}")
 
         taken = np.zeros(len(labels), dtype=bool)

@@ -35,7 +35,7 @@ from np_torch.scoring.scoring_pass import ScoredRows, score_rows
 from np_torch.statistics.band import NPROCBand
 from np_torch.statistics.band_bounds import default_alphas
 from np_torch.statistics.ranks import min_sample_size
-from np_torch.statistics.threshold import nan_scores
+from np_torch.statistics.threshold import nan_scores_error
 
 RANDOM_REPEATS = 16  # a random draw may seldom show in the scores
 TO_BE_POOLED = "It has the scores of one fold, too few alone. Pool all folds with NPEnsemble.from_checkpoints."
@@ -84,7 +84,7 @@ def calibrate(
 
     if rows.is_one_fold and len(evidence.labels) < min_sample_size(head.task[0].alpha, head.delta):
         if evidence.scores.isnan().any():
-            raise nan_scores(evidence.scores.isnan().any(dim=1).numpy())
+            raise nan_scores_error(evidence.scores.isnan().any(dim=1).numpy())
         return head.keep_for_pooling(evidence, provenance, TO_BE_POOLED)
     return head.calibrate_on(evidence, provenance)
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from np_torch.data.loaders import check_sampler, rows_without_padding
-from np_torch.data.probing import sample_rows
+from np_torch.data.reading import sample_rows
 from np_torch.errors import as_warnings, emit
 from np_torch.heads.scores import as_scores, plain
 from np_torch.scoring.checks.independence import (

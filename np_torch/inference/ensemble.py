@@ -28,7 +28,7 @@ from np_torch.inference.loading import (
 from np_torch.scoring.pipeline import ScoreFn
 from np_torch.scoring.scorer import CheckedScorer, cached_scorer
 from np_torch.statistics.certificate import Certificate
-from np_torch.statistics.split import doubts_about_folds
+from np_torch.statistics.split import fold_warnings
 
 if TYPE_CHECKING:
     from lightning.pytorch import LightningModule
@@ -311,7 +311,7 @@ def pool_folds(checkpoints: Sequence[Mapping[str, Any]], names: Sequence[str], *
         raise CheckpointError(f"The folds were scored in {sorted(precisions)}. Train them all in one precision.")
     scores, labels = torch.cat([part.scores for part in parts]), torch.cat([part.labels for part in parts])
     pooled = replace(parts[0], scores=scores, labels=labels, out_of_fold=True, holdout=None, band=None)
-    doubts = doubts_about_folds(len(heads))
+    doubts = fold_warnings(len(heads))
     provenances = [
         head.provenance and replace(head.provenance, warnings=head.provenance.warnings + doubts) for head in heads
     ]

@@ -140,7 +140,7 @@ def _check_keys(
         spare = []
     elif absent or spare:
         provenance, pipeline = head.provenance, pipeline_for(model, head, score_fn)
-        difference = WeightTracker(model).look().compare_with(provenance)
+        difference = WeightTracker(model).refresh().compare_with(provenance)
         # Where the new weights seem unused, the predictor warns of them.
         is_unused = bool(difference.new) and may_score_alike(model, provenance, pipeline, difference)
         absent = [key for key in absent if key in difference.new and not is_unused]

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from np_torch.statistics.band import NPROCBand, dominance_ranges
 from np_torch.statistics.band_bounds import SortedScores, average_roc, default_alphas, require_both_classes
 from np_torch.statistics.checks import check_alphas, check_count, check_probability, to_numpy
-from np_torch.statistics.ranks import min_sample_size, percent, too_few_rows
+from np_torch.statistics.ranks import min_sample_size, percent, too_few_rows_error
 from np_torch.statistics.triage import review_shares
 
 if TYPE_CHECKING:
@@ -141,7 +141,7 @@ def plot_triage(
         raise ValueError(f"held_out must be two counts, of class 0 and of class 1; got {held_out!r}.")
     sizes = counts if held_out is None else [check_count("Each of held_out", size, 1) for size in held_out]
     if min(sizes) < min_sample_size(levels[-1], delta):
-        raise too_few_rows(min(sizes), levels[-1], delta, "rows of each class")
+        raise too_few_rows_error(min(sizes), levels[-1], delta, "rows of each class")
 
     shares = review_shares(scores, true, [levels, levels], delta, sizes)
     ax = _new_axes() if ax is None else ax

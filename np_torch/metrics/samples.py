@@ -18,7 +18,7 @@ from np_torch.heads.scores import as_scores, member_scores
 from np_torch.statistics.band import Floats
 from np_torch.statistics.band_bounds import Counts, Sample, SortedScores
 from np_torch.statistics.checks import check_count, check_labels, to_numpy
-from np_torch.statistics.threshold import nan_scores
+from np_torch.statistics.threshold import nan_scores_error
 
 # Stands for any label but 0 and 1, until it is time to wait for the device and raise.
 BAD_LABEL = 2
@@ -81,7 +81,7 @@ def as_labelled_scores(
 def check_values(scores: Tensor, labels: Tensor) -> None:
     """Raise on NaN scores and bad labels. This waits for the device."""
     if len(scores) and scores.max().isnan():
-        raise nan_scores(to_numpy(scores.isnan().any(dim=1)))
+        raise nan_scores_error(to_numpy(scores.isnan().any(dim=1)))
     if count := int((labels == BAD_LABEL).count_nonzero()):
         raise _bad_labels(count, len(labels))
 

@@ -24,7 +24,7 @@ from np_torch.metrics.samples import (
 from np_torch.statistics.band import NPROCBand
 from np_torch.statistics.band_bounds import Sample, band_of, check_grid, require_both_classes
 from np_torch.statistics.checks import check_probability, check_protected_class
-from np_torch.statistics.ranks import min_sample_size, too_few_rows, type1_bound
+from np_torch.statistics.ranks import min_sample_size, too_few_rows_error, type1_bound
 
 # Processes can only exchange tensors of one dtype and rank, so each precision has flat lists of its own.
 PRECISIONS = {torch.float32: ("scores32", "labels32"), torch.float64: ("scores64", "labels64")}
@@ -335,7 +335,7 @@ class NPPower(ScoreAccumulator):
                 alpha = type1_bound(n, n, self.delta)
             elif not self._in_forward:
                 warn(
-                    f"NPPower is 0 whatever the model. {too_few_rows(n, alpha, self.delta, 'protected rows')} "
+                    f"NPPower is 0 whatever the model. {too_few_rows_error(n, alpha, self.delta, 'protected rows')} "
                     f"To monitor the least alpha that the rows support, set relax_alpha=True. {UNLESS_SANITY_CHECK}",
                     PowerWarning,
                 )

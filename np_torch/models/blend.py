@@ -147,7 +147,7 @@ class TabularBlend(nn.Module):
         return torch.cat([x[..., self.network.numeric], numbers], dim=1) if self.network.numeric else numbers
 
 
-def learner(network: nn.Module) -> nn.Module:
+def trainable_part(network: nn.Module) -> nn.Module:
     """Return the part of a model that gradients train: a blend's network, or else the model itself."""
     return network.network if type(network) is TabularBlend else network
 

@@ -10,10 +10,10 @@ from torch.nn.parameter import is_lazy
 
 from np_torch.errors import UnsafeSetupError
 from np_torch.heads.scores import member_scores, widen
-from np_torch.models.blend import learner
+from np_torch.models.blend import trainable_part
 
 # The attribute in which a layer remembers the rows that were held out of its training.
-MEMORY = "_np_torch_split"
+SPLIT_ATTRIBUTE = "_np_torch_split"
 _USE_A_FACTORY = "Pass a function that builds a new network each time it is called."
 
 
@@ -32,7 +32,7 @@ class Members(nn.Module):
 
     def review(self) -> None:
         """Decide again whether the networks can run batched. Call it after changing one of them."""
-        networks = list(map(learner, self.networks))
+        networks = list(map(trainable_part, self.networks))
         self.batched = _same_design(networks)
         if self.batched:  # walking the networks at every step would cost as much as their arithmetic
             self._parameter_owners = _owners(networks, networks[0].named_parameters())
@@ -53,12 +53,12 @@ class Members(nn.Module):
                 return self._run_batched(torch.stack(list(inputs)))
             except Exception:  # vmap fails with many types of error; one of the network's own recurs in the loop below
                 self.batched = False
-        return [learner(network)(x) for network, x in zip(self.networks, inputs, strict=True)]
+        return [trainable_part(network)(x) for network, x in zip(self.networks, inputs, strict=True)]
 
     def _run_batched(self, inputs: Tensor) -> Tensor:
         parameters, buffers = _tensors(self._parameter_owners), _tensors(self._buffer_owners)
 
-        template = _copy_structure(learner(self.networks[0]))
+        template = _copy_structure(trainable_part(self.networks[0]))
 
         def run(state: dict[str, Tensor], x: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
             output = torch.func.functional_call(template, state, (x,))
@@ -118,7 +118,7 @@ def _reset(module: nn.Module) -> None:
     reset = getattr(module, "reset_parameters", None) or getattr(module, "_reset_parameters", None)
     if reset is not None:
         reset()
-    vars(module).pop(MEMORY, None)
+    vars(module).pop(SPLIT_ATTRIBUTE, None)
 
 
 def _copy_structure(module: nn.Module) -> nn.Module:
@@ -158,7 +158,7 @@ def _same_design(networks: Sequence[nn.Module]) -> bool:
 
     if any(module._forward_hooks or module._forward_pre_hooks for one in networks for module in one.modules()):
         return False
-    bookkeeping = {*vars(nn.Module()), MEMORY} - {"training"}
+    bookkeeping = {*vars(nn.Module()), SPLIT_ATTRIBUTE} - {"training"}
     first = design(networks[0])
     try:
         return all(design(network) == first for network in networks[1:])

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from np_torch.errors import CheckpointError, doubt, warn
+from np_torch.errors import CheckpointError, warn, warn_of_guarantee
 from np_torch.heads.base import Head
 from np_torch.monitoring.labels import UNEVEN, arrived_labels, check_label_rates, labelled_unevenly
 from np_torch.statistics.audit import ON_ONE_SIDE, ONE_ROW_A_GROUP, all_on_one_side, is_wrong
@@ -239,9 +239,9 @@ class NPMonitor:
     def _warn_if_biased(self, decided: NDArray[Any], true: NDArray[Any]) -> None:
         """Warn if the head's decisions seem to have chosen which rows got a label."""
         if labelled_unevenly(decided, true, self._label_rates):
-            doubt(UNEVEN)
+            warn_of_guarantee(UNEVEN)
         elif not self._label_rates and UNKNOWN not in true and all_on_one_side(self.head.certificate, decided, true):
-            doubt(ON_ONE_SIDE)
+            warn_of_guarantee(ON_ONE_SIDE)
 
 
 def _count_decisions(

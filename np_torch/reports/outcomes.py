@@ -13,7 +13,7 @@ from np_torch.heads.base import Head
 from np_torch.reports.text import describe_audit, describe_rates
 from np_torch.statistics.audit import Audit, audit_decisions
 from np_torch.statistics.ranks import percent
-from np_torch.statistics.threshold import deciding_gap
+from np_torch.statistics.threshold import vote_margin
 
 # Where α allows fewer errors than this, their interval reaches beyond twice α.
 FEWEST_ALLOWED_ERRORS = 5
@@ -67,7 +67,7 @@ class Outcomes:
         gaps = []
         for run in self.runs:
             scores = run.head.shape_scores(run.scores).numpy()
-            gaps.append(deciding_gap(scores, run.head.certificate.cutoffs, run.head.protected[0]))
+            gaps.append(vote_margin(scores, run.head.certificate.cutoffs, run.head.protected[0]))
         return np.concatenate(gaps)
 
     def describe(self) -> str:
@@ -85,7 +85,7 @@ class Outcomes:
         scores = self.scores
         if self.head.classes == 2:
             cutoff = 0.0 if are_logits or scores.min() < 0 or scores.max() > 1 else 0.5
-            decisions = deciding_gap(scores, [cutoff] * self.head.members, self.head.protected[0]) > 0
+            decisions = vote_margin(scores, [cutoff] * self.head.members, self.head.protected[0]) > 0
             rule = "at the usual cut-off, probability 0.5"
             if not are_logits:
                 rule += f" (taken to be a score of {cutoff:g})"

@@ -123,7 +123,7 @@ class WeightTracker:
     def __reduce__(self) -> tuple[Any, ...]:
         return WeightTracker, (self.model,)
 
-    def look(self, *, wait: bool = False, afresh: bool = False) -> "WeightTracker":
+    def refresh(self, *, wait: bool = False, afresh: bool = False) -> "WeightTracker":
         """Bring it up to date. The signs are on the host, unless it may `wait` for values on other devices.
 
         For a sharded model, all processes must take the first look, and those that read `afresh`.
@@ -199,7 +199,7 @@ class WeightTracker:
 
 def compare_weights(name: str, model: nn.Module) -> Difference:
     """Read the weights of `model`, and compare them with a name. For a sharded model, all processes must call it."""
-    return WeightTracker(model).look().compare(name)
+    return WeightTracker(model).refresh().compare(name)
 
 
 def _glimpse(tensor: Tensor) -> Tensor:

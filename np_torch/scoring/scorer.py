@@ -74,10 +74,10 @@ class CheckedScorer:
     def __reduce__(self) -> tuple[Any, ...]:
         return type(None), ()  # a copy of its owner builds its own
 
-    def check(self, *, has_looked: bool = False) -> list[Finding]:
-        """Return what speaks against the model and the pipeline. `has_looked` says that the tracker is up to date."""
+    def check(self, *, is_refreshed: bool = False) -> list[Finding]:
+        """Return what speaks against the model and the pipeline. `is_refreshed` says that the tracker is up to date."""
         with SHARED_STATE:
-            tracker = self.tracker if has_looked and self.tracker.layers else self.tracker.look()
+            tracker = self.tracker if is_refreshed and self.tracker.layers else self.tracker.refresh()
             if tracker.changes != self._changes_checked:
                 self._follow_model()
                 self._findings = check_model(tracker, self.head, self.pipeline, strict=self.strict)
@@ -89,7 +89,7 @@ class CheckedScorer:
         batch: Any,
         arguments: Mapping[str, Any] | None = None,
         *,
-        has_looked: bool = False,
+        is_refreshed: bool = False,
         is_prepared: bool = False,
     ) -> Tensor:
         """Check the model, and score a batch.
@@ -105,7 +105,7 @@ class CheckedScorer:
             with evaluating(self.model):
                 return run(batch, arguments)
         with SHARED_STATE:
-            if findings := self.check(has_looked=has_looked):
+            if findings := self.check(is_refreshed=is_refreshed):
                 emit(findings)
             self._calls += 1
             if (self._calls <= FIRST_CALLS or self._calls.bit_count() == 1) and not (arguments or is_prepared):

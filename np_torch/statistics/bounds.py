@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from np_torch.errors import TooFewRowsError
 from np_torch.statistics.checks import to_numpy
-from np_torch.statistics.ranks import min_sample_size, too_few_rows
+from np_torch.statistics.ranks import min_sample_size, too_few_rows_error
 
 Value = str | int | float
 MOST_ERRORS_SHOWN = 20
@@ -85,7 +85,7 @@ def by_subgroup(bounds: Sequence[Bound], subgroups: Subgroups | None) -> list[Bo
 def require_rows(counts: Mapping[Bound, int], delta: float, rows: str) -> None:
     """Raise `TooFewRowsError` if any bound has too few rows. `rows` names them, with a {} for the bound."""
     short = [
-        too_few_rows(count, bound.alpha, delta, rows.format(bound))
+        too_few_rows_error(count, bound.alpha, delta, rows.format(bound))
         for bound, count in counts.items()
         if count < min_sample_size(bound.alpha, delta)
     ]

@@ -65,7 +65,7 @@ def rank_threshold(n: int, alpha: float = 0.05, delta: float = 0.05) -> int:
     n, alpha, delta = check_count("n", n), check_probability("alpha", alpha), check_probability("delta", delta)
     rank = int(least_ranks(n, [alpha], delta)[0])
     if rank > n:
-        raise too_few_rows(n, alpha, delta)
+        raise too_few_rows_error(n, alpha, delta)
     return rank
 
 
@@ -197,7 +197,9 @@ def exact_interval(count: int, n: int, confidence: float = 0.95) -> tuple[float,
     return float(lower_bound(count, n, tail)), float(upper_bound(count, n, tail))
 
 
-def too_few_rows(n: int, alpha: float, delta: float, rows: str = "held-out rows of the protected class") -> Exception:
+def too_few_rows_error(
+    n: int, alpha: float, delta: float, rows: str = "held-out rows of the protected class"
+) -> Exception:
     """Build the error that says how many `rows` are needed, and what the `n` at hand would support."""
     message = f"alpha={alpha:g} and delta={delta:g} need at least {min_sample_size(alpha, delta)} {rows}; got {n}."
     if n > 0:

@@ -12,7 +12,7 @@ from scipy import special
 
 from np_torch.errors import TooFewRowsError
 from np_torch.statistics.checks import check_count, check_probability
-from np_torch.statistics.ranks import binomial_cdf, min_sample_size, rank_threshold, too_few_rows
+from np_torch.statistics.ranks import binomial_cdf, min_sample_size, rank_threshold, too_few_rows_error
 
 Holdout = str | int | float
 
@@ -50,7 +50,7 @@ def holdout_size(available: int, alpha: float = 0.05, delta: float = 0.05) -> in
     """
     available, least = check_count("available", available), min_sample_size(alpha, delta)
     if available < least:
-        raise too_few_rows(available, alpha, delta, "rows of the protected class")
+        raise too_few_rows_error(available, alpha, delta, "rows of the protected class")
     target = max(least, min(available / 2, HOLDOUT_SCALE * available ** (2 / 3) * alpha ** (-1 / 3)))
     allowed = int(target) - rank_threshold(int(target), alpha, delta)
     below, above = step_size(allowed, alpha, delta), step_size(allowed + 1, alpha, delta)
@@ -105,7 +105,7 @@ def resolve_holdout(
     """
     least = min_sample_size(alpha, delta)
     if available <= least:
-        error = too_few_rows(max(available - 1, 0), alpha, delta, f"held-out {rows}")
+        error = too_few_rows_error(max(available - 1, 0), alpha, delta, f"held-out {rows}")
         offer = f" {CROSS_FIT}" if available == least and may_fold else ""
         raise TooFewRowsError(f"The data has {available} {rows}, and training needs at least one. {error}{offer}")
     if isinstance(holdout, str):
@@ -115,6 +115,6 @@ def resolve_holdout(
     if size >= available:
         raise ValueError(f"holdout={holdout} leaves none of the {available} {rows} to train on. {advice}")
     if size < least:
-        error = too_few_rows(size, alpha, delta, f"held-out {rows}")
+        error = too_few_rows_error(size, alpha, delta, f"held-out {rows}")
         raise TooFewRowsError(f"holdout={holdout} takes {size} of the {available} {rows}. {error} {advice}")
     return size

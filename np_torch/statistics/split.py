@@ -17,7 +17,7 @@ from np_torch.statistics.checks import (
     check_share,
     to_numpy,
 )
-from np_torch.statistics.ranks import min_sample_size, too_few_rows
+from np_torch.statistics.ranks import min_sample_size, too_few_rows_error
 from np_torch.statistics.sizes import CROSS_FIT, Holdout, check_holdout, resolve_holdout, share_of
 
 Rows = NDArray[np.int64]
@@ -184,7 +184,7 @@ def draw_folds(labels: Rows, bound: Bound, delta: float, *, folds: int, seed: in
     order = rng.permutation(units.count)
     available = units.count_with(bound, order)
     if available < min_sample_size(bound.alpha, delta):
-        raise too_few_rows(available, bound.alpha, delta, units.describe(bound))
+        raise too_few_rows_error(available, bound.alpha, delta, units.describe(bound))
     if available < folds:
         raise TooFewRowsError(f"{folds} folds need as many {units.describe(bound)}; got {available}. Use fewer folds.")
     rows = rng.permutation(units.take(bound, available, order, rng)[0])
@@ -192,7 +192,7 @@ def draw_folds(labels: Rows, bound: Bound, delta: float, *, folds: int, seed: in
     return [Split(units.rows_apart_from(own), own, own[:0], (own,)) for own in held]
 
 
-def doubts_about_folds(folds: int) -> tuple[str, ...]:
+def fold_warnings(folds: int) -> tuple[str, ...]:
     """Return a warning if this number of folds broke the bound too often in simulations."""
     if folds not in DOUBTFUL_FOLDS:
         return ()

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from np_torch.errors import PowerWarning, doubt, warn
+from np_torch.errors import PowerWarning, warn, warn_of_guarantee
 from np_torch.statistics.bounds import Bound
 from np_torch.statistics.certificate import Certificate
 from np_torch.statistics.ranks import randomized_rank, rank_threshold, violation_rate
@@ -87,7 +87,7 @@ def select_threshold(scores: NDArray[Any], rank: int, *, from_top: bool, margin:
     ordered = np.negative(scores) if from_top else scores.copy()
     ordered.partition(rank - 1)
     if np.isnan(ordered[rank - 1 :]).any():  # NumPy orders NaN last
-        raise nan_scores(np.isnan(scores))
+        raise nan_scores_error(np.isnan(scores))
     value = ordered[rank - 1]
     threshold = sign * float(value)
 
@@ -111,7 +111,7 @@ def times_repeated(values: Any) -> int:
     return int(np.gcd.reduce(counts)) if len(counts) >= FEWEST_FOR_PROOF else 1
 
 
-def copied_scores(scores: NDArray[Any]) -> tuple[str, ...]:
+def warn_if_copied(scores: NDArray[Any]) -> tuple[str, ...]:
     """Warn if the scores are whole copies of a smaller sample, and return the warnings given."""
     if not all(np.count_nonzero(scores == value) > 1 for value in scores[:8]):  # a quick no, without sorting
         return ()
@@ -121,11 +121,11 @@ def copied_scores(scores: NDArray[Any]) -> tuple[str, ...]:
         f"Each held-out score comes {times} times. If the rows were repeated, they are not independent and the "
         "guarantee is void: calibrate on one score for each case."
     )
-    doubt(message)
+    warn_of_guarantee(message)
     return (message,)
 
 
-def nan_scores(is_nan: NDArray[np.bool_]) -> ValueError:
+def nan_scores_error(is_nan: NDArray[np.bool_]) -> ValueError:
     """Build the error for held-out scores that are NaN."""
     return ValueError(
         f"{int(is_nan.sum())} of the {len(is_nan)} held-out scores are NaN, the first in row {int(is_nan.argmax())}. "
@@ -133,7 +133,7 @@ def nan_scores(is_nan: NDArray[np.bool_]) -> ValueError:
     )
 
 
-def deciding_gap(scores: NDArray[Any], cutoffs: Sequence[float], protected_class: int) -> NDArray[np.float64]:
+def vote_margin(scores: NDArray[Any], cutoffs: Sequence[float], protected_class: int) -> NDArray[np.float64]:
     """Return each row's distance above the cutoff for the member that tips the vote, from `(N, members)` scores."""
     half = (len(cutoffs) + 1) // 2
     return np.sort(scores - np.array(cutoffs), axis=1)[:, half - 1 if protected_class else -half]

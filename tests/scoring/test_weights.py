@@ -72,9 +72,9 @@ def test_a_change_after_a_first_look(change):
 
 
 def test_unchanged_weights_are_read_once(monkeypatch):
-    watch = WeightTracker(network()).look()
+    watch = WeightTracker(network()).refresh()
     monkeypatch.delattr("np_torch.scoring.fingerprint.checksums")
-    assert not watch.look().compare(NAME)
+    assert not watch.refresh().compare(NAME)
 
 
 def test_a_part_and_another_design_are_told_from_a_change():

@@ -100,3 +100,15 @@ def test_scores_that_all_repeat_by_hand():
     with pytest.warns(GuaranteeWarning, match="5 times"):
         assert NPHead().calibrate(np.tile(scores, 5)).certificate.warnings
     assert not NPHead().calibrate(scores.round(1)).certificate.warnings
+
+
+@pytest.mark.parametrize("as_list", [False, True])
+@pytest.mark.parametrize("interleaved", [False, True])
+def test_training_copies_of_a_small_holdout_are_warned_of(as_list, interleaved):
+    x, y = make_data(6000)
+    x, y = (x.repeat_interleave(2, 0), y.repeat_interleave(2)) if interleaved else (x.repeat(2, 1), y.repeat(2))
+    rows = list(zip(x, y, strict=True)) if as_list else torch.utils.data.TensorDataset(x, y)
+    callback = NPCallback(holdout=59)
+    with pytest.warns(GuaranteeWarning, match="equal row in the train loader"):
+        make_trainer(callback, max_steps=1).fit(Net(), DataLoader(rows, 32))
+    assert callback.head.certificate.warnings

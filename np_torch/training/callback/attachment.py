@@ -133,7 +133,7 @@ class Attachment:
         if not can_calibrate(calibrator.trainer):  # its weights cannot be read
             return head
         if afresh:
-            calibrator.tracker.look(afresh=True)
+            calibrator.tracker.refresh(afresh=True)
         if head.is_calibrated and (not self._difference() or calibrator.may_fit(head)):
             calibrator.remember(head)
         known = calibrator.find()
@@ -189,7 +189,9 @@ class Attachment:
         provenance, calibrator = self.head.provenance, self.calibrator
         if provenance is None or calibrator is None or not can_calibrate(calibrator.trainer):
             return Difference()
-        calibrator.tracker.look(wait=self.watcher is None or self.watcher.batch is None)  # no step waits for its device
+        calibrator.tracker.refresh(
+            wait=self.watcher is None or self.watcher.batch is None
+        )  # no step waits for its device
         return calibrator.difference(self.head)
 
     def _load_shards(self, load: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:

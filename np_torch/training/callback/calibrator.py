@@ -130,7 +130,7 @@ class Calibrator:
 
     def find(self) -> Head[Any] | None:
         """Return the known calibration of the live weights or, failing that, one that `may_fit` them."""
-        self.tracker.look(wait=True)
+        self.tracker.refresh(wait=True)
         exact = (known for known in self._known if not self.tracker.compare(_weights_of(known)))
         return next(exact, None) or next((known for known in self._known if self.may_fit(known)), None)
 

@@ -7,7 +7,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
 from np_torch.data.options import Options
-from np_torch.errors import NotCalibratedError, doubt, emit, warn
+from np_torch.errors import NotCalibratedError, emit, warn, warn_of_guarantee
 from np_torch.heads.scores import OwnScores
 from np_torch.inference.calibration import band_of_head
 from np_torch.internals import lightning_api
@@ -161,12 +161,12 @@ class NPCallback(Callback):
             checked_scorer = calibrator.checked_scorer()
             is_prepared = bool(checked_scorer.pipeline.hooks) and watcher is not None and watcher.batch is not None
             if watcher is not None and is_prepared and _identities(watcher.batch).isdisjoint(_identities(batch)):
-                doubt(
+                warn_of_guarantee(
                     "Within a step, NPCallback.predict takes the batch transfer hooks as applied. "
                     "Give it the step's batch."
                 )
             with lightning_api.validating_unlogged(calibrator.module):
-                scores = checked_scorer.scores(batch, has_looked=head.provenance is not None, is_prepared=is_prepared)
+                scores = checked_scorer.scores(batch, is_refreshed=head.provenance is not None, is_prepared=is_prepared)
         labels: Tensor = head.decide(OwnScores(scores), subgroups)
         return labels
 

@@ -121,7 +121,7 @@ class Fit:
         provenance = self.calibrator.head.provenance
         # An `on_fit_end` hook may have loaded other weights.
         is_stale = provenance is not None and bool(
-            self.calibrator.tracker.look(afresh=True).compare(provenance.weights)
+            self.calibrator.tracker.refresh(afresh=True).compare(provenance.weights)
         )
         if any(Collectives.of_all(self.trainer).gather(lambda: is_stale)):
             self._calibrate_live()

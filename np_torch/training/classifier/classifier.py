@@ -22,7 +22,7 @@ from np_torch.heads.scores import OwnScores, as_scores, member_scores, widen
 from np_torch.heads.triage import NPTriageHead
 from np_torch.internals.lightning_api import flatten_loaders
 from np_torch.metrics.stateful import NPPower
-from np_torch.models.blend import learner
+from np_torch.models.blend import trainable_part
 from np_torch.models.members import Members, fresh_networks
 from np_torch.scoring.scorer import cached_scorer
 from np_torch.statistics.audit import ErrorRate, is_wrong
@@ -162,7 +162,7 @@ class NPClassifier(LightningModule):
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         inputs, labels = zip(*map(self._split, member_batches(batch, len(self.networks))), strict=True)
-        network = learner(self.network)
+        network = trainable_part(self.network)
         outputs = network.each(inputs) if isinstance(network, Members) else [network(inputs[0])]
         # Summed over members, so that each gets the gradient that it would get alone.
         if isinstance(outputs, Tensor):

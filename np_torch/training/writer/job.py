@@ -19,7 +19,7 @@ from np_torch.training.callback.callback import NPCallback
 from np_torch.training.callback.report import LoopScorer
 from np_torch.training.writer.output import Folder, Part
 from np_torch.training.writer.shares import Share
-from np_torch.training.writer.streams import StreamShare, share_of
+from np_torch.training.writer.streams import StreamShare, make_share
 
 
 class BesideCallback:
@@ -87,7 +87,9 @@ class Job:
         self._check_folder_is_shared(run)
 
     def share_out(self, loaders: Any) -> Any:
-        self.shares = [share_of(each, self.columns, self.processes) for each in lightning_api.flatten_loaders(loaders)]
+        self.shares = [
+            make_share(each, self.columns, self.processes) for each in lightning_api.flatten_loaders(loaders)
+        ]
         return lightning_api.replace_loaders(loaders, list(self.shares))
 
     def add(self, loader: int) -> None:

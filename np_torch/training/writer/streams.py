@@ -145,7 +145,7 @@ def _repeats(readings: Any) -> bool:
     return len(set(found)) < len(found)
 
 
-def share_of(loader: Any, columns: Mapping[str, Key], processes: Collectives) -> Share:
+def make_share(loader: Any, columns: Mapping[str, Key], processes: Collectives) -> Share:
     """Return this process's share of a loader. All processes must call it."""
     if not is_map_style(loader):
         return StreamShare(loader, columns, processes)

@@ -23,11 +23,11 @@ from np_torch.statistics.split import Rows
 
 SAMPLE_ROWS = 8
 # Fixed, so that a data set's digest does not depend on the user's batch size.
-PROBE_BATCHES, PROBE_BATCH_SIZE = 16, 16
+SPREAD_BATCHES, SPREAD_BATCH_SIZE = 16, 16
 
 
 @dataclass(frozen=True)
-class ReadTwice:
+class TwoReadings:
     """What reading a spread of rows twice showed."""
 
     places: Rows
@@ -39,23 +39,23 @@ class ReadTwice:
     is_random: bool
 
 
-def probe(
+def read_twice(
     loader: DataLoader[Any], rows: Rows, label_key: LabelKey, *, dataset: Any = None, alone: bool = False
-) -> ReadTwice:
+) -> TwoReadings:
     """Read a spread of `rows` twice, in small batches or each `alone`."""
     if not alone and getattr(loader.batch_sampler, "batch_size", None) == 1:
         try:
-            return _probe(loader, rows, label_key, dataset, alone=False)
+            return _read_twice(loader, rows, label_key, dataset, alone=False)
         except RuntimeError:  # rows of unequal sizes cannot be stacked
             alone = True
-    return _probe(loader, rows, label_key, dataset, alone=alone)
+    return _read_twice(loader, rows, label_key, dataset, alone=alone)
 
 
-def _probe(loader: DataLoader[Any], rows: Rows, label_key: LabelKey, dataset: Any, *, alone: bool) -> ReadTwice:
-    batches = min(PROBE_BATCHES, -(-len(rows) // PROBE_BATCH_SIZE))
-    places = np.linspace(0, len(rows) - 1, batches * PROBE_BATCH_SIZE).round().astype(np.int64)
+def _read_twice(loader: DataLoader[Any], rows: Rows, label_key: LabelKey, dataset: Any, *, alone: bool) -> TwoReadings:
+    batches = min(SPREAD_BATCHES, -(-len(rows) // SPREAD_BATCH_SIZE))
+    places = np.linspace(0, len(rows) - 1, batches * SPREAD_BATCH_SIZE).round().astype(np.int64)
     # One pass over both readings: workers would start a second pass from the same copy of a data set's generator.
-    batch_size, batches = (1, len(places)) if alone else (PROBE_BATCH_SIZE, batches)
+    batch_size, batches = (1, len(places)) if alone else (SPREAD_BATCH_SIZE, batches)
     twice = reading_loader(loader, np.tile(rows[places], 2), dataset=dataset, batch_size=batch_size)
     labels = LabelReader(label_key)
     digests: list[str] = []
@@ -70,10 +70,12 @@ def _probe(loader: DataLoader[Any], rows: Rows, label_key: LabelKey, dataset: An
             f"This {type(loader).__name__} does not follow its dataset and sampler, so NPCallback cannot choose its "
             f"rows. {USE_CALIBRATION_LOADER}"
         )
-    return ReadTwice(places, labels, digest(digests[:batches]), digest(stored), digests[:batches] != digests[batches:])
+    return TwoReadings(
+        places, labels, digest(digests[:batches]), digest(stored), digests[:batches] != digests[batches:]
+    )
 
 
-def reorders_rows(loader: DataLoader[Any], rows: Rows, sample: ReadTwice, space: LabelSpace) -> bool:
+def reorders_rows(loader: DataLoader[Any], rows: Rows, sample: TwoReadings, space: LabelSpace) -> bool:
     """Return whether the loader's `collate_fn` changes the order within a batch, as sorting by length does.
 
     A `collate_fn` that cannot take one or two rows is taken to keep the order. The labels of the held-out rows are
@@ -82,7 +84,7 @@ def reorders_rows(loader: DataLoader[Any], rows: Rows, sample: ReadTwice, space:
     if loader.collate_fn is default_collate:
         return False
     with suppress(Exception):
-        if sorts_rows(loader.collate_fn, read_items(loader, PROBE_BATCH_SIZE)):
+        if sorts_rows(loader.collate_fn, read_items(loader, SPREAD_BATCH_SIZE)):
             return True
         singly = read_labels(reading_loader(loader, rows[sample.places], batch_size=1), sample.labels.key, False)
         return not labels_agree(sample.labels, singly.labels(space), space)
@@ -153,7 +155,7 @@ def read_row_keys(loader: DataLoader[Any], rows: Rows, most: int = MOST_ROWS) ->
     """
     if len(rows) > most:  # at random, since an even spread can miss all copies at a fixed distance
         rows = np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
-    reader = DataLoader(_RowKeys(loader.dataset, rows), PROBE_BATCH_SIZE, collate_fn=list, **workers_of(loader))
+    reader = DataLoader(_RowKeys(loader.dataset, rows), SPREAD_BATCH_SIZE, collate_fn=list, **workers_of(loader))
     try:
         return dict(zip(rows.tolist(), chain.from_iterable(reader), strict=True))
     except Exception:  # a data set may give whole batches only; the callers list their check as not run
