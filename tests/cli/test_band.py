@@ -123,6 +123,7 @@ def test_a_mistake_gets_a_message_and_no_output(files, tmp_path, capsys, monkeyp
     assert not list(tmp_path.glob("b.*"))
 
 
+@pytest.mark.slow
 def test_imports_neither_lightning_nor_torch(files, tmp_path):
     code = (
         "import sys; from np_torch.cli.main import main; main(sys.argv[1:]);"

@@ -54,6 +54,7 @@ def test_the_demo(run):
 
 
 @pytest.mark.parametrize("flags", [[], ["--model.members", 3, "--model.combine", "crossfit"]], ids=["one", "crossfit"])
+@pytest.mark.slow
 def test_the_errors_are_those_of_separate_runs_on_files_without_the_fold(run, flags):
     table, flags = np.array(numbers_only(600)), [*QUICK, "--model.alpha", 0.1, *flags]
     write("patients.csv", table.tolist())
@@ -75,6 +76,7 @@ def test_the_errors_are_those_of_separate_runs_on_files_without_the_fold(run, fl
     assert counts(out) == [(each[name], 300) for each in (wrong, usual) for name in ("malignant", "benign")]
 
 
+@pytest.mark.slow
 def test_each_group_is_tested_once_and_whole(run):
     write("patients.csv", [row | {"case": f"P{place // 4}"} for place, row in enumerate(patients(1200))])
     data = table_data(group="case", validation=0.1)
@@ -94,6 +96,7 @@ def test_folds_share_each_class_evenly(run):
     assert [np.ptp(each) for each in (*by_class, sum(by_class))] == [1, 1, 1]
 
 
+@pytest.mark.slow
 def test_the_saved_config_repeats_the_test_and_a_resumed_fit_tests_afresh(run):
     write("patients.csv", patients(500))
     out = run("fit", *TABLE, *FOLDS, "--model.alpha", 0.1, "--data.batch_size", 500).out
@@ -111,6 +114,7 @@ def test_test_rows_can_be_set_aside_too(run):
     assert "split all but its test rows" in out
 
 
+@pytest.mark.slow
 def test_the_runs_leave_no_checkpoint_or_log_of_their_own(run):
     write("patients.csv", patients(500))
     Path("run.yaml").write_text(
@@ -125,6 +129,7 @@ def test_the_runs_leave_no_checkpoint_or_log_of_their_own(run):
     assert not [path for path in Path("lightning_logs").rglob("*") if path.is_dir() and path != RUN]
 
 
+@pytest.mark.slow
 def test_ordered_classes_and_subgroups(run):
     rng = np.random.default_rng(0)
     write("t.csv", [{"x": rng.normal(3 * label), "y": "abc"[label]} for label in [0, 1, 2] * 150])
@@ -144,6 +149,7 @@ def test_a_model_of_the_users_own(run):
     assert "taken to be a score of 0)" in out
 
 
+@pytest.mark.slow
 def test_a_test_that_cannot_run_keeps_the_model_and_its_advice_works(run):
     write("patients.csv", patients(150))
     result = run("fit", *TABLE, *QUICK, *FOLDS, status=2)
@@ -166,6 +172,7 @@ def test_a_wrong_number_of_folds_is_named_before_training(run, folds, message):
 
 
 @pytest.mark.parametrize("strategy", ["ddp", "ddp_fork"])
+@pytest.mark.slow
 def test_two_processes_give_one_report(run, strategy):
     write("patients.csv", patients(502))
     flags = ["--trainer.devices", "2", "--trainer.accelerator", "cpu", "--trainer.strategy", strategy]
@@ -176,6 +183,7 @@ def test_two_processes_give_one_report(run, strategy):
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.slow
 def test_a_stopped_test_says_so_and_keeps_the_model(run, stop):
     write("patients.csv", numbers_only(500))
     Path("stopping.py").write_text(

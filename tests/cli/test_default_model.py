@@ -26,6 +26,7 @@ def predict(run, table, version=0):
     return [float(row["score"]) for row in read("out.csv")], err
 
 
+@pytest.mark.slow
 def test_one_flag_gives_the_network_alone_and_a_checkpoint_remembers(run):
     write("patients.csv", patients(400))
     run("fit", *TABLE, *QUICK)
@@ -35,6 +36,7 @@ def test_one_flag_gives_the_network_alone_and_a_checkpoint_remembers(run):
     assert "--model.trees True" in run("test", "--ckpt_path", RUN / "model.ckpt", "--model.trees=false", status=2).err
 
 
+@pytest.mark.slow
 def test_a_released_config_repeats_its_run_and_a_written_one_takes_the_default(run):
     write("patients.csv", coded_patients())
     assert "--data.codes_as_written false --model.trees false" in run("fit", "--config", RELEASED_CONFIG).err
@@ -48,6 +50,7 @@ def test_a_released_config_repeats_its_run_and_a_written_one_takes_the_default(r
     assert list(map(network_of, range(4))) == [TabularNetwork, TabularNetwork, TabularBlend, TabularBlend]
 
 
+@pytest.mark.slow
 def test_codes_stay_as_written_and_lost_zeros_are_named(run):
     write("patients.csv", coded_patients())
     run("fit", *CODED)

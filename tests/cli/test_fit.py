@@ -26,6 +26,7 @@ def same_weights(first, second):
     return all(torch.equal(value, weights[1][key]) for key, value in weights[0].items() if key != "head.state")
 
 
+@pytest.mark.slow
 def test_the_main_job_in_a_real_process(run):
     command = [sys.executable, "-m", "np_torch", "fit", "--data.source", "breast_cancer"]
     done = subprocess.run(command, capture_output=True, text=True, encoding="utf-8", check=True)
@@ -46,6 +47,7 @@ def test_every_config_loads(run, monkeypatch, config):
     assert "model:" in run("fit", "--config", config, "--print_config").out
 
 
+@pytest.mark.slow
 def test_threshold_and_test_errors_match_a_recount(run):
     write("patients.csv", patients())
     out = run("fit", *TABLE, *QUICK, "--model.alpha", 0.1, "--callback.holdout", 150).out
@@ -60,6 +62,7 @@ def test_threshold_and_test_errors_match_a_recount(run):
     assert "test_folds" not in out, "100 rows can tell something of a bound of 10%"
 
 
+@pytest.mark.slow
 def test_held_out_and_test_rows_do_not_reach_the_weights(run):
     table = patients()
     write("patients.csv", table)
@@ -74,6 +77,7 @@ def test_held_out_and_test_rows_do_not_reach_the_weights(run):
     assert certificate(0)["threshold"] != certificate(1)["threshold"]
 
 
+@pytest.mark.slow
 def test_groups_stay_whole_and_the_split_is_drawn_again(run):
     table = [row | {"case": f"P{place // 3}"} for place, row in enumerate(patients(1500))]
     write("patients.csv", table)
@@ -94,6 +98,7 @@ def test_groups_stay_whole_and_the_split_is_drawn_again(run):
     assert ("300 rows of new.csv" in fresh.out, fresh.err) == (True, "")
 
 
+@pytest.mark.slow
 def test_a_checkpoints_alpha_is_kept_unless_another_is_asked_for(run):
     write("patients.csv", patients())
     run("fit", *TABLE, *QUICK, "--model.alpha", 0.01, "--model.network.hidden", "[8]")
@@ -114,6 +119,7 @@ def test_a_checkpoints_alpha_is_kept_unless_another_is_asked_for(run):
     assert checkpoint(1)["global_step"] > checkpoint(0)["global_step"]
 
 
+@pytest.mark.slow
 def test_a_listed_callback_is_the_only_one_and_the_saved_config_repeats_the_run(run):
     write("patients.csv", patients())
     Path("run.yaml").write_text(
@@ -128,6 +134,7 @@ def test_a_listed_callback_is_the_only_one_and_the_saved_config_repeats_the_run(
 
 
 @pytest.mark.parametrize(("combine", "columns"), [("vote", ["score_1", "score_2", "score_3"]), ("mean", ["score"])])
+@pytest.mark.slow
 def test_members_from_yaml(run, combine, columns):
     write("patients.csv", patients())
     Path("run.yaml").write_text(f"model: {{members: 3, combine: {combine}, network: {{hidden: [8]}}}}")
@@ -171,6 +178,7 @@ def test_half_precision_is_remembered(run):
 
 
 @pytest.mark.parametrize("strategy", ["ddp", "ddp_fork"])
+@pytest.mark.slow
 def test_two_processes_leave_one_run(run, strategy):
     write("patients.csv", patients(402))
     flags = ["--trainer.devices", "2", "--trainer.accelerator", "cpu", "--trainer.strategy", strategy]

@@ -27,6 +27,7 @@ def test_a_column_that_may_hold_groups_gets_a_warning(run, mixed, flags, warns):
     assert bool(certificate()["warnings"]) == warns
 
 
+@pytest.mark.slow
 def test_doubts_about_the_rows_stay_with_the_model_and_its_test(run):
     table = [{**row, "home": f"H{place % 250}", "town": f"T{place // 4}"} for place, row in enumerate(patients())]
     write("patients.csv", [*table, table[0]])

@@ -130,6 +130,7 @@ def test_without_the_extra_the_install_line_is_named(run, monkeypatch):
     assert "59" in run("plan").out
 
 
+@pytest.mark.slow
 def test_light_commands_import_only_what_they_need(tmp_path):
     write_scores(tmp_path / "s.csv")
     script = """

@@ -101,6 +101,7 @@ def test_a_bad_row_late_in_the_file_leaves_the_old_output(predict, monkeypatch):
     assert (Path("out.csv").read_text(), len(list(Path().iterdir()))) == ("old", 2)
 
 
+@pytest.mark.slow
 def test_mistakes(run, predict, model):
     write("new.csv", [{"age": 1}])
     assert "lacks columns that the model needs: 'size', 'site'" in predict("new.csv", status=2).err

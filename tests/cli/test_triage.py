@@ -15,7 +15,7 @@ from np_torch.reports.outcomes import Outcomes, Run
 from np_torch.reports.picture import draw_run
 from np_torch.tables.labels import decision_names
 from tests.cli.patients import QUICK, RUN, TABLE, certificate, checkpoint, errors_in, patients, read, write
-from tests.modules.test_triage import draw, order_statistics
+from tests.heads.test_triage import draw, order_statistics
 
 MODEL = ("--ckpt_path", RUN / "model.ckpt")
 NETWORK = (*TABLE, *QUICK, "--model.trees", "false")
@@ -25,6 +25,7 @@ def alphas_of(version=0):
     return [bound["alpha"] for bound in certificate(version)["classes"]]
 
 
+@pytest.mark.slow
 def test_fit_predict_audit_and_monitor_agree(run):
     write("patients.csv", patients())
     write("new.csv", patients(600, seed=1))
@@ -54,6 +55,7 @@ def test_fit_predict_audit_and_monitor_agree(run):
     assert not audited.err
 
 
+@pytest.mark.slow
 def test_each_alpha_changes_alone_and_a_run_repeats_and_resumes(run):
     write("patients.csv", patients())
     run("fit", *NETWORK, "--model.other_alpha", 0.1, "--data.test_folds", 2)

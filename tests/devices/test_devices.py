@@ -19,6 +19,7 @@ ABSENT = {
 
 
 @pytest.mark.parametrize("device", ABSENT)
+@pytest.mark.slow
 def test_the_main_routes(device):
     if ABSENT[device]:
         pytest.skip(ABSENT[device])

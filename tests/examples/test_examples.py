@@ -48,6 +48,7 @@ def tiny_tokenizer(texts, max_length, **options):
 
 
 @pytest.mark.filterwarnings("error::np_torch.GuaranteeWarning", "ignore:.*trial batch differently")  # as int8 does
+@pytest.mark.slow
 def test_the_story_of_shipping(tmp_path, capsys):
     rng = np.random.default_rng(0)
     torch.manual_seed(0)

@@ -60,6 +60,7 @@ def test_scripts_use_only_top_level_names():
     assert {"NPHead", "np_roc"} <= used <= set(np_torch.__all__)
 
 
+@pytest.mark.slow
 def test_a_script_runs_as_a_module_and_repeats_itself(tmp_path, capsys):
     arguments = ["--quick", "--seed", "3", "--figure", str(tmp_path / "figure.svg")]
     command = [sys.executable, "-X", "utf8", "-m", "examples.paper.simulation_1", *arguments]
@@ -133,6 +134,7 @@ def test_quadrature_and_samples_agree_with_exact_errors(model):
 
 
 @pytest.mark.parametrize("method", simulation_s2.DATA_SETS)
+@pytest.mark.slow
 def test_simulation_s2_agrees_with_the_paper(method, capsys):
     sizes = ["1"] if method in ("forest", "adaboost") else ["1", "5"]  # trees are slow to fit
     table = simulation_s2.main(["--quick", "--methods", method, "--members", *sizes])
@@ -171,6 +173,7 @@ def test_each_member_is_calibrated_on_rows_it_never_saw():
 
 
 @needs_new_lasso
+@pytest.mark.slow
 def test_application_1_protects_the_onsets(quick, tmp_path, capsys, monkeypatch):
     monkeypatch.setitem(ESTIMATORS, "large_forest", ESTIMATORS["forest"])  # a fifth of the time
     bands = quick(application_1, write_table(tmp_path / "table.csv", "mkl.start.1", 400, 59, (1, 0)))
@@ -186,6 +189,7 @@ def test_application_1_protects_the_onsets(quick, tmp_path, capsys, monkeypatch)
 
 
 @needs_new_lasso
+@pytest.mark.slow
 def test_application_2_on_the_breast_cancer_data(quick, capsys):
     means = quick(application_2).groupby(["cutoff", "method"]).mean()
     assert "569 rows, 212 protected, 30 predictors" in capsys.readouterr().out

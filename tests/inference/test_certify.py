@@ -65,6 +65,7 @@ def fit(model):
 
 @pytest.mark.parametrize("task", TASKS, ids=lambda task: task.name)
 @pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
+@pytest.mark.slow
 def test_every_task_saves_ranks_again_verifies_recalibrates_exports_and_renews(task):
     (x, *labels), model = draw(task.name), network(task.outputs)
     rows = DataLoader(TensorDataset(x, *labels), 50, shuffle=True)
@@ -108,6 +109,7 @@ def test_the_other_class_gives_the_type_2_bound_and_the_band():
     assert alone.head.threshold == pytest.approx(predictor.head.threshold, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_it_imports_no_lightning():
     code = """
 import sys, torch

@@ -43,6 +43,7 @@ def run_process(rank, folder):
     dist.destroy_process_group()
 
 
+@pytest.mark.slow
 def test_the_split_between_processes_does_not_matter(tmp_path):
     torch.multiprocessing.spawn(run_process, args=(tmp_path,), nprocs=2)
     results = torch.load(tmp_path / "0.pt")

@@ -214,6 +214,7 @@ def test_each_side_covers_the_true_power(step):
     assert_rate_near((power < lower)[:, 0].sum(), trials, chance.mean())
 
 
+@pytest.mark.slow
 def test_imports_no_framework_and_no_plotting():
     code = (
         "import sys; from np_torch import np_roc, plot_bands; np_roc([0, 1], [0, 1]);"

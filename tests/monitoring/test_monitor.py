@@ -246,6 +246,7 @@ def test_the_picture_takes_any_name_and_any_evidence(tmp_path):
     np.testing.assert_equal(figure.axes[0].lines[0].get_ydata(), [0.05, np.nan, 1])
 
 
+@pytest.mark.slow
 def test_it_imports_little():
     code = (
         "import sys; from np_torch import NPHead, NPMonitor, NPPredictor, NPTriageHead, plot_monitor;"

@@ -50,6 +50,7 @@ def test_scores_on_the_threshold_and_beyond_all_numbers(protected):
         assert rows_on_each_side(ax) == np.bincount(decided[run.labels == label]).tolist()
 
 
+@pytest.mark.slow
 def test_the_band_is_there_only_where_the_rows_support_one():
     assert len(draw(one_run(28))) == 2, "0.9 ** 28 > 0.05"
     assert draw(one_run(29))[2].get_title() == "NP-ROC band of the test rows"

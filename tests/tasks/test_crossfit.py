@@ -27,6 +27,7 @@ from np_torch import (
 )
 from np_torch.cli.main import main
 from tests.support import assert_rate_at_most
+from tests.training.callback.test_refusals import assert_refused
 from tests.training.kit import (
     Net,
     assert_same_weights,
@@ -36,7 +37,6 @@ from tests.training.kit import (
     reference_threshold,
     rescore,
 )
-from tests.training.test_refusals import assert_refused
 
 X, Y = make_data(128)  # 64 protected rows, which three folds cannot share evenly
 NEW = make_data(500, seed=1)[0]
@@ -186,6 +186,7 @@ def test_it_is_offered_where_few_rows_would_train():
     assert model.head.certificate.n == 59
 
 
+@pytest.mark.slow
 def test_the_command_line(capsys):
     config = Path(__file__).parents[2] / "configs" / "crossfit.yaml"
     main(["fit", "--config", str(config), "--data.source", "breast_cancer", "--trainer.max_epochs", "2"])

@@ -22,10 +22,10 @@ from np_torch import (
     collect_scores,
     np_roc,
 )
+from tests.scoring.test_batches_and_labels import Rows
 from tests.tasks.kit import ROWS, OneClass, Several, draw, loader
+from tests.training.callback.test_refusals import assert_refused
 from tests.training.kit import Net, assert_same_weights, make_data, make_loader, make_trainer, reference_threshold
-from tests.training.test_batches import Rows
-from tests.training.test_refusals import assert_refused
 
 pytestmark = pytest.mark.filterwarnings("error::np_torch.GuaranteeWarning", "ignore:You defined", "ignore:Be aware")
 
@@ -167,6 +167,7 @@ def test_the_model_says_how_many_classes_there_are():
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_the_classifier(name, outputs, options, asked):
     def run(epochs, **resume):
         torch.manual_seed(0)

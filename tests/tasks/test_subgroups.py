@@ -17,8 +17,8 @@ from np_torch import (
     holdout_splits,
 )
 from tests.tasks.kit import ROWS, SITES, OneClass, draw, loader
+from tests.training.callback.test_refusals import assert_refused
 from tests.training.kit import Net, ValidatedNet, assert_same_weights, make_loader, make_trainer
-from tests.training.test_refusals import assert_refused
 
 pytestmark = pytest.mark.filterwarnings("ignore:You defined")
 

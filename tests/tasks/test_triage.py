@@ -1,4 +1,4 @@
-"""What only triage needs of the callback. test_routes.py has what it shares with every task."""
+"""What only triage needs of the callback. test_every_task.py has what it shares with every task."""
 
 from pathlib import Path
 

@@ -16,6 +16,7 @@ EXACT = violation_rate(59, 59, 0.05)
 
 
 @pytest.mark.parametrize("shifts", [(0, 0, 0), (0, 1, 2)])
+@pytest.mark.slow
 def test_subgroups(shifts):
     rng, shifts = np.random.default_rng(0), np.array(shifts)
     shared, own = 0, np.zeros(3, dtype=int)
@@ -31,6 +32,7 @@ def test_subgroups(shifts):
         assert_rate_near(count, RUNS, EXACT)
 
 
+@pytest.mark.slow
 def test_several_labels_of_which_a_rare_one_makes_the_other_easier():
     rng, head = np.random.default_rng(0), NPMultilabelHead([0.05, 0.05], protected_class=1)
     own, pooled = np.zeros(2, dtype=int), 0
@@ -67,6 +69,7 @@ def test_one_class_among_ten():
 
 
 @pytest.mark.filterwarnings("ignore:You defined")
+@pytest.mark.slow
 def test_anomalies_through_whole_fits():
     torch.manual_seed(0)
     population, failed, runs = torch.randn(20_000, 4), 0, 100
