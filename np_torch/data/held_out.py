@@ -1,9 +1,11 @@
-"""Hold rows out of the user's train loader."""
+"""Hold rows out of the user's train loader: lines 10 to 13 of Algorithm 1 of Tong, Feng and Li (2018).
+
+Start at `HeldOutRows.for_training`. Lightning trains on the loaders that it returns, which is line 14.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,10 +15,25 @@ from torch.utils.data import DataLoader
 
 from np_torch.data.loaders import is_indexable
 from np_torch.data.options import Options
-from np_torch.data.reading import TwoReadings, labels_agree, read_labels, read_row_keys, read_twice, reorders_rows
+from np_torch.data.reading import (
+    TwoReadings,
+    labels_agree,
+    read_labels,
+    read_row_keys,
+    read_twice,
+    read_unaugmented,
+    reorders_rows,
+)
 from np_torch.data.row_identity import RowIdentity, exposed_labels, tensor_digests
 from np_torch.data.rows import UnseenRows
-from np_torch.data.split import Pool, StoredSplit, folds_of, inherit_split
+from np_torch.data.split import (
+    Pool,
+    StoredSplit,
+    check_trained_layers,
+    folds_of,
+    held_positions,
+    inherited_split,
+)
 from np_torch.data.subsets import USE_CALIBRATION_LOADER, reading_loader, splittable_rows, training_loader
 from np_torch.errors import Finding, TooFewRowsError, UnsafeSetupError
 from np_torch.heads.base import Head
@@ -32,20 +49,34 @@ from np_torch.statistics.bounds import Subgroups
 from np_torch.statistics.checks import UNKNOWN, to_numpy
 from np_torch.statistics.split import Rows, group_codes
 
+AUGMENTED = (
+    "A row changes each time it is read, as with random augmentation, so held-out rows would be unlike "
+    "those met in use. Pass NPCallback(eval_dataset=...): the same rows with inference transforms, "
+    "as a DataLoader if the collate_fn is random too."
+)
+
 
 class HeldOutRows(UnseenRows):
-    """Splits the first train loader it meets, and holds later ones to the same data and the same split."""
+    """Splits the first train loader, and checks that each reloaded one has the same data and keeps the same split."""
 
-    def __init__(self, options: Options, trainer: Any, head: Head[Any], known: StoredSplit | None) -> None:
-        """`known` is the split of the weights' earlier fit, which must be kept."""
+    _view: DataLoader[Any]  # gives the training rows as they are met in use
+    _rows: Rows  # the data set's positions that the train loader draws, each row once
+    _row_labels: Rows  # their labels
+    _scored: Rows  # the positions that any member holds out
+    _labels: Rows  # their labels
+    _picks: Rows  # (1 or members, n) places in `_scored`
+    _excluded: NDArray[np.bool_]  # (1 or members, size of the data set): the rows that must not train
+
+    def __init__(self, options: Options, trainer: Any, head: Head[Any], earlier_split: StoredSplit | None) -> None:
+        """Prepare to hold out rows. `earlier_split` is that of the weights' earlier fit, which must be kept."""
         super().__init__(
             head,
             options.calibration_label_key(trainer),
-            is_open=options.leaves_head_open(trainer),
+            labels_choose_head=options.leaves_head_open(trainer),
             progress=lightning_api.shows_progress(trainer),
         )
-        self.options, self.trainer, self._known = options, trainer, known
-        self.splits = head.members if getattr(trainer.lightning_module, "trains_members_apart", False) else 1
+        self.options, self.trainer, self._earlier_split = options, trainer, earlier_split
+        self.split_count = head.members if getattr(trainer.lightning_module, "trains_members_apart", False) else 1
         self.folds = folds_of(options, trainer.lightning_module, head)
         self.out_of_fold: Rows | None = None
         """Where members cross-fit, the one that left out each row of `loader`."""
@@ -66,7 +97,8 @@ class HeldOutRows(UnseenRows):
         )
 
     def findings(self) -> list[Finding]:
-        if of_table := getattr(self.trainer.datamodule, "np_torch_warnings", ()):  # a table has compared all its rows
+        # The command line's DataModule has compared all its rows, so its warnings replace those from our samples.
+        if of_table := getattr(self.trainer.datamodule, "np_torch_warnings", ()):
             return [*map(Finding, self.split.warnings), *map(Finding, of_table)]
         return super().findings()
 
@@ -86,10 +118,13 @@ class HeldOutRows(UnseenRows):
         if self.subgroups is not None:
             held += f", in {len(self.subgroups.values):,} subgroups"
         whole = f", with their groups ({int(self._excluded[0].sum()):,} rows in all)" if self.grouped else ""
-        return f"NPCallback holds out {held}{whole}{' for each member' if self.splits > 1 else ''}."
+        return f"NPCallback holds out {held}{whole}{' for each member' if self.split_count > 1 else ''}."
 
-    def recall_calibration(self, earlier: Sequence[str]) -> None:
-        """Warn if the `Provenance.rows` of a calibration that the weights had before this fit show another split."""
+    def compare_with_earlier_calibration(self, earlier: Sequence[str]) -> None:
+        """Add a warning if the weights were calibrated before on this data, with another split.
+
+        `earlier` is that calibration's `Provenance.rows`.
+        """
         if earlier and earlier[0] == self.split.content and earlier[1] != self.split.name:
             self.split = self.split.with_warning(
                 "The weights were trained on this data with other rows held out, so they may have seen those held "
@@ -100,15 +135,15 @@ class HeldOutRows(UnseenRows):
         """Return copies of the user's train loaders without the held-out rows. The first call draws the split."""
         given = flatten_loaders(loaders)
         drawn = [splittable_rows(loader) for loader in given]
-        if any(loader.dataset is not given[0].dataset for loader in given) or (self.splits > 1 and len(given) > 1):
+        if any(loader.dataset is not given[0].dataset for loader in given) or (self.split_count > 1 and len(given) > 1):
             raise UnsafeSetupError(
                 f"NPCallback cannot tell which of the {len(given)} train loaders gives the rows met in use. "
                 f"Join their data sets with ConcatDataset. Or: {USE_CALIBRATION_LOADER}"
             )
-        self._inspect(given[0], drawn[0])
+        self._hold_out(given[0], drawn[0])
         filtered = [training_loader(loader, rows, self.trainer) for loader in given for rows in self._excluded]
         self._filtered = [loader.dataset for loader in filtered]
-        return filtered if self.splits > 1 else replace_loaders(loaders, filtered)
+        return filtered if self.split_count > 1 else replace_loaders(loaders, filtered)
 
     def check_in_use(self, loaders: Any) -> None:
         """Raise unless the Trainer's `loaders` came from `for_training`."""
@@ -133,45 +168,50 @@ class HeldOutRows(UnseenRows):
         by_label = self.split.by_label  # rows held out for another label are a biased sample of this one's
         return self._labels if by_label is None else np.where(by_label.numpy(), self._labels, UNKNOWN)
 
-    def _inspect(self, loader: DataLoader[Any], drawn: Rows) -> None:
+    def _hold_out(self, loader: DataLoader[Any], drawn: Rows) -> None:
+        """Choose the held-out rows of the first train loader, or check that a reloaded one has the same rows."""
         dataset: Any = loader.dataset
-        everything, self._dataset_size = np.arange(len(dataset)), len(dataset)
-        self.guard.identity = RowIdentity()
-        ids = self.guard.identity.of(dataset, everything)
-        drawn = np.flatnonzero(np.bincount(drawn))
-        # A row that oversampling repeats counts once, and all its copies are held out together.
-        rows = np.sort(drawn[np.unique(ids[drawn], return_index=True)[1]])
-        if not len(rows):
-            self._check_enough(rows, "in the train loader")
+        self._dataset_size, self.guard.identity = len(dataset), RowIdentity()
+        ids = self.guard.identity.of(dataset, np.arange(len(dataset)))
+        rows = self._distinct_rows(drawn, ids)
+
         view = self._inference_view(loader)
-        sample = read_twice(view, rows, self.label_key)
-        if sample.is_random:
-            raise UnsafeSetupError(
-                "A row changes each time it is read, as with random augmentation, so held-out rows would be unlike "
-                "those met in use. Pass NPCallback(eval_dataset=...): the same rows with inference transforms, "
-                "as a DataLoader if the collate_fn is random too."
-            )
+        sample = read_unaugmented(view, rows, self.label_key, AUGMENTED)
         tensors = tensor_digests(view.dataset, rows)
-        content, stored = (digest([len(dataset), rows, part, tensors]) for part in (sample.digest, sample.fingerprint))
+        content = digest([len(dataset), rows, sample.digest, tensors])
+        stored_content = digest([len(dataset), rows, sample.fingerprint, tensors])
         if self._content not in (None, content):
             raise _data_changed("The reloaded train loader has other rows, or another order, than the first")
-        has_own_view = view is not loader
-        # Where a batch's order says nothing of its rows, each row becomes a batch.
+
+        is_first = self._content is None
+        sample = self._read_through(view, rows, sample)
+        if is_first:
+            self._row_labels = self._find_labels(sample)
+        if view is not loader:
+            self._check_same_rows(loader)
+        if is_first:
+            self._split_rows(content, stored_content, ids)
+        self._content = content
+
+        self._read_in_fixed_order(reading_loader(self._view, self._scored))
+        reserved = np.flatnonzero(self._excluded.any(axis=0))
+        self.guard.reserved = np.concatenate([ids[reserved], self.guard.identity.of(self._view.dataset, reserved)])
+
+    def _distinct_rows(self, drawn: Rows, ids: Rows) -> Rows:
+        """Return the sorted positions of the `drawn` rows. A row that oversampling repeats counts once."""
+        drawn = np.flatnonzero(np.bincount(drawn))
+        if not len(drawn):
+            self._check_enough(drawn, "in the train loader")
+        return np.sort(drawn[np.unique(ids[drawn], return_index=True)[1]])
+
+    def _read_through(self, view: DataLoader[Any], rows: Rows, sample: TwoReadings) -> TwoReadings:
+        """Read `rows` through `view` from now on, singly if its batches reorder them. Return a sample read that way."""
         self._alone = reorders_rows(view, rows, sample, self.space)
         if self._alone:
-            view = reading_loader(view, everything, batch_size=1)
+            view = reading_loader(view, np.arange(self._dataset_size), batch_size=1)
             sample = read_twice(view, rows, self.label_key, alone=True)
         self._view, self._rows = view, rows
-        if self._content is None:
-            self._row_labels = self._find_labels(sample)
-        if has_own_view:
-            self._check_same_rows(loader)
-        if self._content is None:
-            self._split(content, stored, ids)
-        self._content = content
-        self._read_in_fixed_order(reading_loader(view, self._scored))
-        reserved = everything[self._excluded.any(axis=0)]
-        self.guard.reserved = np.concatenate([ids[reserved], self.guard.identity.of(view.dataset, reserved)])
+        return sample
 
     def _inference_view(self, loader: DataLoader[Any]) -> DataLoader[Any]:
         """Return a loader whose data set has the training rows, in their places, as they are met in use."""
@@ -189,7 +229,10 @@ class HeldOutRows(UnseenRows):
         return reading_loader(loader, np.arange(len(dataset)), dataset=dataset) if dataset is given else given
 
     def _check_same_rows(self, training: DataLoader[Any]) -> None:
-        """Compare labels. A training row may be several crops, which only one of the collate_fns can read."""
+        """Raise if the labels of `eval_dataset` differ from those of the training data set.
+
+        A training row may be several crops, which only one of the two collate_fns can read. So both are tried.
+        """
         verdicts = []
         for loader in (self._view, training):
             with suppress(TypeError, ValueError, RuntimeError, LookupError):
@@ -203,12 +246,13 @@ class HeldOutRows(UnseenRows):
             raise UnsafeSetupError("eval_dataset must hold the training rows in their order, but its labels differ.")
 
     def _find_labels(self, sample: TwoReadings) -> Rows:
+        """Return the labels of `_rows`: the given or exposed ones if a sample confirms them, or else from a full pass."""
         if self.options.task == "anomaly":
             return np.zeros(len(self._rows), dtype=np.int64)
         space, given = self.space, self._per_row("labels")
-        labels = exposed_labels(self._view.dataset, self._rows, space) if given is None else None
-        if given is not None:
-            labels = space.check(given[self._rows])
+        labels = (
+            exposed_labels(self._view.dataset, self._rows, space) if given is None else space.check(given[self._rows])
+        )
         is_right = labels is not None and labels_agree(sample.labels, labels[sample.places], space)
         if labels is not None and is_right and (labels.max() < 2 or self._has_each_value(labels)):
             return labels
@@ -225,12 +269,13 @@ class HeldOutRows(UnseenRows):
         return labels
 
     def _has_each_value(self, labels: Rows) -> bool:
-        """Read a row of each class: the sample may lack a rare one, which the data set turns into another."""
+        """Check one row of each class, since the sample may lack a rare class that the data set recodes."""
         firsts = np.sort(np.unique(labels, return_index=True)[1])
         reader = read_labels(reading_loader(self._view, self._rows[firsts]), self.label_key, progress=False)
         return labels_agree(reader, labels[firsts], self.space)
 
     def _per_row(self, option: str) -> NDArray[Any] | None:
+        """Return an option's values, one for each row of the data set, or None if it is not given."""
         given = self.options.resolve(option, self.trainer)
         if given is None:
             return None
@@ -243,48 +288,78 @@ class HeldOutRows(UnseenRows):
             )
         return values
 
-    def _split(self, content: str, stored: str, ids: Rows) -> None:
-        groups = self._per_row("groups")
-        codes = None if groups is None else group_codes(groups, len(ids))
-        self.grouped = codes is not None
-        given = self.options.resolve("subgroups", self.trainer)
+    def _split_rows(self, content: str, stored_content: str, ids: Rows) -> None:
+        """Settle the head and the split, and mark the rows that must leave training."""
+        given_groups = self._per_row("groups")
+        groups = None if given_groups is None else group_codes(given_groups, len(ids))
+        self.grouped = groups is not None
+        given_subgroups = self.options.resolve("subgroups", self.trainer)
         self._fit_head_to_labels(
-            self._row_labels, has_band=bool(self.options.band_holdout), has_subgroups=given is not None
+            self._row_labels, has_band=bool(self.options.band_holdout), has_subgroups=given_subgroups is not None
         )
-        self._row_subgroups = subgroups = None if given is None else Subgroups.of(given, len(ids))[self._rows].present()
-        parts = [] if subgroups is None else [subgroups.codes]
+        subgroups = None if given_subgroups is None else Subgroups.of(given_subgroups, len(ids))[self._rows].present()
         if self.folds is not None and not isinstance(self.head, NPHead):
             raise UnsafeSetupError("Cross-fitting is for two classes with one threshold. Leave out folds.")
-        cut = [] if self.folds is None else [self.folds, self.options.fold]
-        fingerprint = digest([stored, self._row_labels, codes, self.head.protected, self.splits, *parts, *cut])
-        if self._known is not None and not self._known.fits(fingerprint, content):
+
+        fingerprint = self._fingerprint(stored_content, groups, subgroups)
+        row_groups = None if groups is None else groups[self._rows]
+        self.split = self._keep_or_draw(Pool(self._rows, self._row_labels, row_groups, subgroups, fingerprint, content))
+        self.data_digests = (self.split.content, self.split.name)
+        self.is_one_fold = self.split.fold is not None
+
+        held = held_positions(self.split.holdout, self.split.band)
+        self._index_held_out_rows(held, subgroups)
+        self._excluded = np.array([_with_copies_and_groups(rows, ids, groups) for rows in held])
+        self._check_held_out_rows()
+
+    def _fingerprint(self, stored_content: str, groups: Rows | None, subgroups: Subgroups | None) -> str:
+        """Return a digest of all that must stay the same for a stored split to be used again."""
+        parts = [stored_content, self._row_labels, groups, self.head.protected, self.split_count]
+        if subgroups is not None:
+            parts.append(subgroups.codes)
+        if self.folds is not None:
+            parts += [self.folds, self.options.fold]
+        return digest(parts)
+
+    def _keep_or_draw(self, pool: Pool) -> StoredSplit:
+        """Return the split that the weights were trained under, or else a new one."""
+        earlier, module = self._earlier_split, self.trainer.lightning_module
+        if earlier is not None and not earlier.fits(pool.fingerprint, pool.content):
             raise _data_changed(
                 "The rows, labels, groups, folds, subgroups or protected class differ from the earlier fit's"
             )
-        draw = partial(self._draw, fingerprint, content, None if codes is None else codes[self._rows])
-        self.split = inherit_split(self.trainer.lightning_module, self._known, fingerprint, content, draw)
-
-        holdout, band = self.split.holdout.numpy(), self.split.band.numpy()
-        if self.options.band_holdout and not len(band):
+        split = earlier or inherited_split(module, pool) or self._draw(pool)
+        split = check_trained_layers(module, split, pool.content)
+        if self.options.band_holdout and not len(split.band):
             raise UnsafeSetupError("The earlier fit trained on the rows that band_holdout needs. Train from the start.")
-        held = np.hstack([holdout, np.tile(band, (len(holdout), 1))])
+        return split
+
+    def _draw(self, pool: Pool) -> StoredSplit:
+        """Draw a new random split: lines 10 to 13 of Algorithm 1."""
+        if self.folds is not None:
+            return pool.cut_folds(self.head, self.options, self.folds)
+        try:
+            return pool.hold_out(self.head, self.options, self.split_count)
+        except TooFewRowsError as error:
+            if not self.labels_choose_head or self.head.classes == 2 or self._row_labels.min() == 0:
+                raise
+            raise TooFewRowsError(f"{error} Labels must be 0 or 1, or number more classes from 0.") from error
+
+    def _index_held_out_rows(self, held: Rows, subgroups: Subgroups | None) -> None:
+        """List the rows to score, and where each member finds its `held` rows among their scores."""
         self._scored = np.unique(held)
         places = np.searchsorted(self._rows, self._scored)
-        self._labels, self.subgroups = self._row_labels[places], None if subgroups is None else subgroups[places]
+        self._labels = self._row_labels[places]
+        self.subgroups = None if subgroups is None else subgroups[places]
         self._picks = np.searchsorted(self._scored, held)
-        if self.folds is not None and self.splits > 1:
+        if self.folds is not None and self.split_count > 1:
             self.out_of_fold = np.empty(len(self._scored), dtype=np.int64)
-            self.out_of_fold[self._picks] = np.arange(self.splits)[:, None]
+            self.out_of_fold[self._picks] = np.arange(self.split_count)[:, None]
             self._picks = np.arange(len(self._scored))[None]
         elif self._labels.ndim == 1:
             # Members hold out equally many rows of each class, so in this order they share one list of labels.
             order = np.argsort(self._labels[self._picks], axis=1, kind="stable")
             self._picks = np.take_along_axis(self._picks, order, axis=1)
-        keys = [ids] if codes is None else [ids, codes]
-        self._excluded = np.array([np.any([np.isin(key, key[rows]) for key in keys], axis=0) for rows in held])
-
-        self.data_digests, self.is_one_fold = (self.split.content, self.split.name), self.split.fold is not None
-        self._check_held_out_rows()
 
     def _check_held_out_rows(self) -> None:
         """Look now, and not at the first checkpoint, for wrong labels, too few rows, and copies."""
@@ -303,16 +378,11 @@ class HeldOutRows(UnseenRows):
         trained = self._rows[(~self._excluded[:, self._rows]).any(axis=0)]
         self.guard.compare_content(self._view, trained, "train", skipped=self._scored)
 
-    def _draw(self, fingerprint: str, content: str, groups: Rows | None) -> StoredSplit:
-        pool = Pool(self._rows, self._row_labels, groups, self._row_subgroups, fingerprint, content)
-        if self.folds is not None:
-            return pool.cut_folds(self.head, self.options, self.folds)
-        try:
-            return pool.hold_out(self.head, self.options, self.splits)
-        except TooFewRowsError as error:
-            if not self.is_open or self.head.classes == 2 or self._row_labels.min() == 0:
-                raise
-            raise TooFewRowsError(f"{error} Labels must be 0 or 1, or number more classes from 0.") from error
+
+def _with_copies_and_groups(rows: Rows, ids: Rows, groups: Rows | None) -> NDArray[np.bool_]:
+    """Return a mask over the data set of `rows`, their copies, and all other rows of their groups."""
+    mask = np.isin(ids, ids[rows])
+    return mask if groups is None else mask | np.isin(groups, groups[rows])
 
 
 def _labels_differ() -> Exception:

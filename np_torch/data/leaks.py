@@ -28,7 +28,7 @@ SEEN_ROWS, MOST_SEEN = 2048, 8192
 
 
 class LeakGuard:
-    """Knows the calibration rows by identity, which is proof, and by content, which is evidence."""
+    """Looks for calibration rows in other loaders. The very same row raises, and one of equal content warns."""
 
     def __init__(self) -> None:
         self.identity = RowIdentity()
@@ -87,15 +87,15 @@ class LeakGuard:
             return
         keys = self._read_keys(loader, rows, role)
         self._seen[role] = list(keys.values())
-        own = set() if skipped is None else set(skipped.tolist())
-        if shared := self.keys.intersection(key for row, key in keys.items() if row not in own):
+        exempt = set() if skipped is None else set(skipped.tolist())
+        if shared := self.keys.intersection(key for row, key in keys.items() if row not in exempt):
             self.findings[role] = _has_copies(len(shared), role)
 
     def seen_hashes(self, earlier: Iterable[StoredSplit]) -> Tensor:
         """Return hashes of some rows that the weights see in this fit, or saw in the fits of `earlier` splits."""
-        own = [as_hashes(keys[:: len(keys) // SEEN_ROWS + 1]) for keys in self._seen.values()]
+        now = [as_hashes(keys[:: len(keys) // SEEN_ROWS + 1]) for keys in self._seen.values()]
         before = [split.seen.numpy() for split in earlier if split.seen is not None]
-        return torch.from_numpy(np.unique(np.concatenate([as_hashes([]), *own, *before]))[:MOST_SEEN])
+        return torch.from_numpy(np.unique(np.concatenate([as_hashes([]), *now, *before]))[:MOST_SEEN])
 
     def _read_keys(self, loader: Any, rows: Rows, role: str) -> dict[int, str]:
         in_tensors = all(is_dense(source) for source, _, _ in sources(loader.dataset, rows))
@@ -112,7 +112,7 @@ class LeakGuard:
 
 
 class _WatchedBatchSampler:
-    """Shows `check` the positions of each batch that a user's batch sampler draws. In all else it is that sampler."""
+    """Wraps a user's batch sampler, and passes the positions of each batch to `check`."""
 
     def __init__(self, batch_sampler: Any, check: Callable[[list[int]], None]) -> None:
         vars(self).update(_batch_sampler=batch_sampler, _check=check)

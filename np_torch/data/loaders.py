@@ -1,4 +1,4 @@
-"""Which rows a loader draws, and how to build its sampler again over fewer."""
+"""Find which rows a loader draws, and rebuild its sampler over fewer rows."""
 
 import math
 from itertools import chain, islice
@@ -22,17 +22,25 @@ from np_torch.scoring.model_state import preserve_random_state
 from np_torch.statistics.checks import to_numpy
 from np_torch.statistics.split import Rows
 
-KNOWN = (SequentialSampler, RandomSampler, SubsetRandomSampler, WeightedRandomSampler, DistributedSampler, BatchSampler)
+TORCH_SAMPLERS = (
+    SequentialSampler,
+    RandomSampler,
+    SubsetRandomSampler,
+    WeightedRandomSampler,
+    DistributedSampler,
+    BatchSampler,
+)
 # torchdata's take the same arguments, and can resume within an epoch.
-STATEFUL = {
+TORCHDATA_SAMPLERS = {
     "RandomSampler": RandomSampler,
     "BatchSampler": BatchSampler,
     "StatefulDistributedSampler": DistributedSampler,
 }
-DRAWING = ("__iter__", "__len__", "num_samples", "set_epoch", "weights", "indices")
+DRAWING_ATTRIBUTES = ("__iter__", "__len__", "num_samples", "set_epoch", "weights", "indices")
 
 
 def is_map_style(loader: Any) -> bool:
+    """Return whether `loader` is a `DataLoader` over a data set with a length and an index."""
     dataset = loader.dataset if isinstance(loader, DataLoader) else None
     return hasattr(dataset, "__len__") and not isinstance(dataset, IterableDataset)
 
@@ -51,6 +59,7 @@ def sampler_of(loader: Any) -> Any:
 
 
 def rows_without_padding(loader: Any) -> int | None:
+    """Return how many of this process's rows are no padding, or None without a `DistributedSampler`."""
     sampler = sampler_of(loader)
     if not isinstance(sampler, DistributedSampler):
         return None
@@ -59,11 +68,11 @@ def rows_without_padding(loader: Any) -> int | None:
 
 
 def drawing_class(sampler: Any) -> type | None:
-    """Return the known class that does all of a sampler's drawing: a subclass may only compute its arguments."""
+    """Return the torch or torchdata class whose drawing the sampler inherits unchanged, or None."""
     for kind in type(sampler).__mro__:
-        if kind in KNOWN or (kind.__module__.startswith("torchdata.") and kind.__name__ in STATEFUL):
+        if kind in TORCH_SAMPLERS or (kind.__module__.startswith("torchdata.") and kind.__name__ in TORCHDATA_SAMPLERS):
             return kind
-        if any(name in vars(kind) for name in DRAWING):
+        if any(name in vars(kind) for name in DRAWING_ATTRIBUTES):
             break
     return None
 
@@ -71,7 +80,7 @@ def drawing_class(sampler: Any) -> type | None:
 def kind_of(sampler: Any) -> type | None:
     """Return which of torch's samplers this one draws like."""
     kind = drawing_class(sampler)
-    return kind if kind is None or kind in KNOWN else STATEFUL[kind.__name__]
+    return kind if kind is None or kind in TORCH_SAMPLERS else TORCHDATA_SAMPLERS[kind.__name__]
 
 
 def is_indexable(loader: Any) -> bool:
@@ -112,7 +121,7 @@ def sampled_rows(loader: Any) -> Rows | None:
 
 
 def rebuild_sampler(sampler: Any, dataset: Any, kept: Rows, drawn: int) -> Any:
-    """Return the like of `sampler` over `dataset`, which holds the `kept` ones of the `drawn` rows."""
+    """Return a sampler like `sampler` over `dataset`, which holds the `kept` ones of the `drawn` rows."""
     kind, build = kind_of(sampler), drawing_class(sampler)
     if kind is SubsetRandomSampler:
         return RandomSampler(dataset, generator=sampler.generator)
@@ -127,7 +136,7 @@ def rebuild_sampler(sampler: Any, dataset: Any, kept: Rows, drawn: int) -> Any:
 
 
 def _rebalanced(weights: Any, kept: Rows) -> Any:
-    """Rows of one weight, as those of a class, keep their share of the draws although some of them have left."""
+    """Return the `kept` rows' weights, scaled so that rows of one weight, such as a class, keep their share of draws."""
     _, strata, before = np.unique(weights, return_inverse=True, return_counts=True)
     after = np.bincount(strata[kept], minlength=len(before))
     return weights[kept] * (before / np.maximum(after, 1))[strata[kept]]

@@ -16,6 +16,8 @@ from np_torch.statistics.split import NO_BAND_BY_SUBGROUP, check_suits_folds
 
 @dataclass(frozen=True)
 class Options:
+    """The arguments of an `NPCallback`, checked against each other."""
+
     head_changes: dict[str, Any]
     """The head's settings that the user gave to the callback; None where not given."""
     holdout: Holdout
@@ -48,7 +50,8 @@ class Options:
             check_count("folds", self.folds, 2)
             self.check_suits_folds()
         unused = [name for name in ("labels", "groups", "eval_dataset") if getattr(self, name) is not None]
-        unused += ["holdout"] * (self.holdout != "auto")
+        if self.holdout != "auto":
+            unused.append("holdout")
         if self.calibration_loader is not None and unused:
             raise ValueError(
                 f"With calibration_loader nothing is held out, so {' and '.join(unused)} would be ignored. "
@@ -56,11 +59,12 @@ class Options:
             )
 
     @property
-    def has_own_source(self) -> bool:
+    def has_separate_source(self) -> bool:
         """Whether the calibration rows come from elsewhere than the train loader, and so may be prepared otherwise."""
         return self.eval_dataset is not None or self.calibration_loader is not None
 
     def check_suits_folds(self) -> None:
+        """Raise if an option is given that cross-fitting cannot serve."""
         given = {name: getattr(self, name) is not None for name in ("subgroups", "calibration_loader")}
         check_suits_folds(holdout=self.holdout != "auto", band_holdout=self.band_holdout, **given)
 
@@ -70,11 +74,12 @@ class Options:
         return value() if inspect.isroutine(value) else value
 
     def look_up(self, option: str, trainer: Any) -> Any:
+        """Return the object that an option holds or names, without calling it."""
         value = getattr(self, option)
         return _look_up(option, value, trainer) if isinstance(value, str) else value
 
     def resolve_score_fn(self, trainer: Any) -> ScoreFn | str | None:
-        """Return it as a `ScoringPipeline` takes it, where a name is that of the module's own method."""
+        """Return `score_fn` for a `ScoringPipeline`: a function, or the name of a method of the LightningModule."""
         if not isinstance(self.score_fn, str):
             return self.score_fn
         method = _look_up("score_fn", self.score_fn, trainer)
@@ -93,7 +98,7 @@ class Options:
         return all_normal if self.task == "anomaly" else self.resolve_label_key(trainer)
 
     def resolve_label_key(self, trainer: Any) -> LabelKey:
-        """A name that the batches lack may be that of a method which gives their labels."""
+        """Return where a batch's labels are. A name that the batches lack may be that of a method that gives them."""
         key = self.label_key
         owners = (getattr(trainer, "datamodule", None), trainer.lightning_module)
         methods = [getattr(owner, key, None) for owner in owners] if isinstance(key, str) else []

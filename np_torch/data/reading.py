@@ -51,6 +51,14 @@ def read_twice(
     return _read_twice(loader, rows, label_key, dataset, alone=alone)
 
 
+def read_unaugmented(loader: DataLoader[Any], rows: Rows, label_key: LabelKey, refusal: str) -> TwoReadings:
+    """Read a spread of `rows` twice, and raise `refusal` if they change, as with random augmentation."""
+    sample = read_twice(loader, rows, label_key)
+    if sample.is_random:
+        raise UnsafeSetupError(refusal)
+    return sample
+
+
 def _read_twice(loader: DataLoader[Any], rows: Rows, label_key: LabelKey, dataset: Any, *, alone: bool) -> TwoReadings:
     batches = min(SPREAD_BATCHES, -(-len(rows) // SPREAD_BATCH_SIZE))
     places = np.linspace(0, len(rows) - 1, batches * SPREAD_BATCH_SIZE).round().astype(np.int64)
@@ -100,16 +108,18 @@ def sorts_rows(collate_fn: Callable[[Any], Any], items: list[Any]) -> bool:
     return any(batch(a, b) == batch(b, a) and batch(a, a) != batch(b, b) for a, b in pairwise(items))
 
 
-def read_items(loader: Any, most: int) -> list[Any]:
+def read_items(loader: Any, most: int, *, times: int = 1) -> list[Any]:
     """Return a few items of the loader's data set before collating: evenly spread, or the first of a stream.
 
-    There are none if the data set gives whole batches only.
+    Those of a map-style data set can be read several `times` over. There are none if reading fails, as when the data
+    set gives whole batches only.
     """
     dataset, rows = loader.dataset, None
     if is_map_style(loader):
-        rows = np.linspace(0, len(dataset) - 1, min(len(dataset), most)).round().astype(int).tolist()
+        rows = np.linspace(0, len(dataset) - 1, min(len(dataset), most)).round().astype(int).tolist() * times
     with suppress(Exception), preserve_random_state():
-        return list(islice(DataLoader(dataset, None, sampler=rows, collate_fn=copy_batch, **workers_of(loader)), most))
+        reader = DataLoader(dataset, None, sampler=rows, collate_fn=copy_batch, **workers_of(loader))
+        return list(islice(reader, most * times))
     return []
 
 
@@ -133,6 +143,7 @@ def sample_rows(loader: Any, batch: Any) -> RowSample | None:
 
 
 def read_labels(batches: Iterable[Any], label_key: LabelKey, progress: bool) -> LabelReader:
+    """Read the labels of all `batches`."""
     reader = LabelReader(label_key)
     for batch in tqdm(batches, desc="Reading labels", unit="batch", leave=False, delay=1, disable=not progress):
         reader.add(batch)
@@ -140,7 +151,7 @@ def read_labels(batches: Iterable[Any], label_key: LabelKey, progress: bool) -> 
 
 
 def labels_agree(reader: LabelReader, expected: Rows, space: LabelSpace, *, crops: bool = False) -> bool:
-    """Whether the batches hold the `expected` labels, or with `crops` each several times. Unlabelled ones agree."""
+    """Return whether `reader` found the `expected` labels, or none at all. With `crops`, each may repeat."""
 
     def agree(found: Rows) -> bool:
         return np.array_equal(found, np.repeat(expected, len(found) // len(expected), axis=0) if crops else expected)
@@ -149,7 +160,7 @@ def labels_agree(reader: LabelReader, expected: Rows, space: LabelSpace, *, crop
 
 
 def read_row_keys(loader: DataLoader[Any], rows: Rows, most: int = MOST_ROWS) -> dict[int, str]:
-    """Return the keys of at most `most` of these rows, by position. There are none if rows cannot be read singly.
+    """Return a digest of each of at most `most` rows, by position. There are none if rows cannot be read singly.
 
     They are taken before collating, which may pad or join rows.
     """

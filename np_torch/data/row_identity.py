@@ -1,4 +1,4 @@
-"""What a data set reveals without being read: where its rows come from, and often their labels."""
+"""Find where a data set's rows come from, and often their labels, without reading the rows."""
 
 from typing import Any
 
@@ -21,11 +21,11 @@ def exposed_labels(dataset: Any, rows: Rows, space: LabelSpace) -> Rows | None:
     """Return the labels of `rows` where the data set keeps valid ones in a usual place."""
     parts, order = [], []
     try:
-        for source, own_rows, places in sources(dataset, rows):
+        for source, source_rows, places in sources(dataset, rows):
             column = to_numpy(_label_column(source))
             if len(column) != len(source):
                 return None
-            parts.append(space.check(column[own_rows]))
+            parts.append(space.check(column[source_rows]))
             order.append(places)
         labels = np.empty((len(rows), *parts[0].shape[1:]), dtype=np.int64)
         for places, part in zip(order, parts, strict=True):
@@ -36,12 +36,12 @@ def exposed_labels(dataset: Any, rows: Rows, space: LabelSpace) -> Rows | None:
 
 
 def tensor_digests(dataset: Any, rows: Rows) -> list[str]:
-    """Hash all of `rows` that lie in tensors, which costs little."""
+    """Return digests of those `rows` that lie in a `TensorDataset`, where hashing all of them costs little."""
     return [
-        digest([tensor[own_rows[start : start + DIGEST_CHUNK_ROWS]] for tensor in source.tensors])
-        for source, own_rows, _ in sources(dataset, rows)
+        digest([tensor[source_rows[start : start + DIGEST_CHUNK_ROWS]] for tensor in source.tensors])
+        for source, source_rows, _ in sources(dataset, rows)
         if is_dense(source)
-        for start in range(0, len(own_rows), DIGEST_CHUNK_ROWS)
+        for start in range(0, len(source_rows), DIGEST_CHUNK_ROWS)
     ]
 
 
@@ -54,15 +54,16 @@ class RowIdentity:
         self._tensors: dict[str, Tensor] = {}
 
     def fork(self) -> "RowIdentity":
-        """Return a copy that numbers the known rows alike, and keeps what else it meets to itself."""
+        """Return a copy that gives the same numbers to the rows met so far. New rows do not change this one."""
         twin = RowIdentity()
         twin._sources, twin._tensors = dict(self._sources), dict(self._tensors)
         return twin
 
     def of(self, dataset: Any, rows: Rows) -> Rows:
+        """Return the number of each of these `rows` of `dataset`."""
         ids = np.empty(len(rows), dtype=np.int64)
-        for source, own_rows, places in sources(dataset, rows):
-            ids[places] = self._of_source(source, own_rows)
+        for source, source_rows, places in sources(dataset, rows):
+            ids[places] = self._of_source(source, source_rows)
         return ids
 
     def _of_source(self, source: Any, rows: Rows) -> NDArray[Any]:
@@ -79,8 +80,8 @@ class RowIdentity:
     def _first_copy_of(self, tensor: Tensor) -> Tensor:
         if tensor.ndim == 1 or not tensor.is_floating_point():  # equal lists of indices or codes prove nothing
             return tensor
-        known = self._tensors.setdefault(digest([list(tensor.shape), str(tensor.device), tensor[:1]]), tensor)
-        return known if known is tensor or torch.equal(known, tensor) else tensor
+        first = self._tensors.setdefault(digest([list(tensor.shape), str(tensor.device), tensor[:1]]), tensor)
+        return first if first is tensor or torch.equal(first, tensor) else tensor
 
 
 def _has_addresses(tensor: Any, rows: int) -> bool:

@@ -1,4 +1,4 @@
-"""What `calibrate` needs of the rows that set a threshold, wherever they come from."""
+"""Define the interface through which `calibrate` reads its rows, wherever they come from."""
 
 import math
 from abc import ABC, abstractmethod
@@ -41,7 +41,7 @@ class CalibrationRows(ABC):
     label_key: LabelKey = None
     data_digests: tuple[str, ...] = ()
     """The training data and its split, for `Provenance.rows`."""
-    can_be_made_up = True
+    can_be_probed = True
     """Whether the batches are a model's inputs, so that a probe can be made up like them."""
     is_one_fold = False
     """Whether the scores are to be pooled with those of other jobs, and so may be too few on their own."""
@@ -59,6 +59,7 @@ class CalibrationRows(ABC):
         return iter(self.loader)
 
     def label_reader(self) -> LabelReader:
+        """Return an empty reader for the labels of these rows."""
         return LabelReader(self.label_key)
 
     def example_loader(self) -> Iterable[Any]:
@@ -78,9 +79,9 @@ class CalibrationRows(ABC):
 
 
 class UnseenRows(CalibrationRows):
-    """Rows that get a calibration of their own: those held out of a fit, or those that the user set aside.
+    """Rows that the model never saw: those held out of a fit, or those that the user set aside.
 
-    If the kind of head `is_open`, the labels and the model's width decide it.
+    If `labels_choose_head`, the labels and the model's width decide the kind of head.
     """
 
     split: StoredSplit
@@ -90,8 +91,13 @@ class UnseenRows(CalibrationRows):
     shows_one_class = False
     """Whether the labels say nothing of how many classes there are."""
 
-    def __init__(self, head: Head[Any], label_key: LabelKey, *, is_open: bool, progress: bool) -> None:
-        self.head, self.label_key, self.is_open, self.progress = head, label_key, is_open, progress
+    def __init__(self, head: Head[Any], label_key: LabelKey, *, labels_choose_head: bool, progress: bool) -> None:
+        self.head, self.label_key, self.labels_choose_head, self.progress = (
+            head,
+            label_key,
+            labels_choose_head,
+            progress,
+        )
         self.guard = LeakGuard()
         self.coin = float(np.random.default_rng().random())  # for the randomised rank
         self._findings: list[Finding] = []
@@ -100,7 +106,7 @@ class UnseenRows(CalibrationRows):
     @property
     def space(self) -> LabelSpace:
         """The labels that the rows may have."""
-        return open_label_space(self.head) if self.is_open else self.head.label_space
+        return open_label_space(self.head) if self.labels_choose_head else self.head.label_space
 
     @property
     def has_fixed_order(self) -> bool:
@@ -111,7 +117,7 @@ class UnseenRows(CalibrationRows):
         return [*map(Finding, self.split.warnings), *self._findings, *self.guard.findings.values()]
 
     def batches(self, part: int = 0, parts: int = 1) -> Iterator[Any]:
-        """Pass over one of `parts` runs of whole batches, and check that positions still mean the same rows."""
+        """Yield one of `parts` consecutive shares of the batches. Raise if the first batch has changed."""
         loader: Any = self.loader
         if parts > 1:
             first, end = (math.ceil(len(loader) * place / parts) for place in (part, part + 1))
@@ -137,7 +143,7 @@ class UnseenRows(CalibrationRows):
 
     def _fit_head_to_labels(self, labels: Rows, *, has_band: bool, has_subgroups: bool) -> None:
         """Choose the head for these labels, and refuse the options that it cannot serve."""
-        if self.is_open:
+        if self.labels_choose_head:
             self.head = fitted_to_labels(self.head, labels)
         is_binary = isinstance(self.head, NPHead)
         if has_band and not is_binary:
@@ -154,6 +160,7 @@ class UnseenRows(CalibrationRows):
         self.loader, self._first_digest = loader, digest(next(iter(loader)))
 
     def _check_enough(self, labels: Rows, where: str, subgroups: Subgroups | None = None) -> None:
+        """Raise `TooFewRowsError` if a bound has too few of these rows. The message says `where` they are."""
         bounds = by_subgroup(self.head.task, subgroups)
         counts = {bound: int(bound.rows(labels, subgroups).sum()) if len(labels) else 0 for bound in bounds}
         require_rows(counts, self.head.delta, f"rows of {{}} {where}")
@@ -181,5 +188,6 @@ def is_protected(head: Head[Any], labels: Rows) -> NDArray[np.bool_]:
 
 
 def check_is_loader(loader: Any) -> None:
+    """Raise `TypeError` unless `loader` can give batches."""
     if not hasattr(loader, "__iter__") or isinstance(loader, Tensor | np.ndarray | str):
         raise TypeError(f"loader must be a DataLoader, or other batches; got {type(loader).__name__}.")

@@ -11,7 +11,7 @@ from torch import nn
 
 from np_torch.data.loaders import batch_size_of, check_sampler, drawn_rows, sampled_rows, sampler_of
 from np_torch.data.options import Options
-from np_torch.data.reading import read_labels, read_row_keys, read_twice, reorders_rows
+from np_torch.data.reading import read_labels, read_row_keys, read_unaugmented, reorders_rows
 from np_torch.data.row_identity import tensor_digests
 from np_torch.data.rows import UnseenRows, check_is_loader, is_protected
 from np_torch.data.split import StoredSplit, remembered_splits
@@ -42,11 +42,11 @@ class SetAsideRows(UnseenRows):
         head: An uncalibrated head for the task.
         label_key: Where the labels are.
         name: What messages call the loader.
-        is_open: Whether the labels may choose another kind of head.
+        labels_choose_head: Whether the labels may choose another kind of head.
         groups: A group for each row of the loader's data set. One random row of each then counts.
         subgroups: A subgroup for each of those rows.
         with_other_class: Whether the other class's rows, if there are two, give a bound on the type II error.
-        earlier_splits: Those of the fits that the model remasks.
+        earlier_splits: The splits of the model's earlier fits.
         progress: Whether to show a progress bar.
     """
 
@@ -57,40 +57,22 @@ class SetAsideRows(UnseenRows):
         label_key: LabelKey,
         *,
         name: str,
-        is_open: bool,
+        labels_choose_head: bool,
         groups: Any = None,
         subgroups: Any = None,
         with_other_class: bool,
         earlier_splits: Sequence[StoredSplit],
         progress: bool,
     ) -> None:
-        super().__init__(head, label_key, is_open=is_open, progress=progress)
+        super().__init__(head, label_key, labels_choose_head=labels_choose_head, progress=progress)
         self.name, self.with_other_class, self.grouped = name, with_other_class, groups is not None
         self.loader, self.guard.source = loader, getattr(loader, "dataset", loader)
-        emit(check_sampler(loader))
-        if drawn_rows(loader) is None and hasattr(sampler_of(loader), "num_replicas"):
-            raise UnsafeSetupError(f"{name} has a distributed sampler. Give it all rows, each once.")
-
         is_positional = groups is not None or subgroups is not None
-        positions = sampled_rows(loader)
-        if positions is not None:
-            positions, fingerprint = self._read_each_row_once(loader, positions, needs_order=is_positional)
-        elif is_positional and not self.has_fixed_order:
-            raise UnsafeSetupError(
-                f"groups and subgroups need rows in a fixed order: give {name} a map-style data set, or make it a "
-                "list of batches."
-            )
-        else:
-            fingerprint = digest(loader) if isinstance(loader, list) else ""
+        positions, fingerprint = self._open(loader, needs_order=is_positional)
         nothing = torch.empty(1, 0, dtype=torch.int64, device="cpu")
         self.split = StoredSplit(fingerprint, nothing, nothing[0])
 
-        stream = StreamRows()
-        reader = read_labels(stream.tap(self.loader, None if self.has_fixed_order else name), label_key, progress)
-        if stream.first is None:
-            self._check_enough(np.empty(0, dtype=np.int64), f"in {name}")
-        self.first_batch, self.labels = stream.first, reader.labels(self.space)
-        self._findings += check_one_label_each(loader, stream.first, self.label_reader().add(stream.first) or 0)
+        stream = self._read_labels(loader)
         self._fit_head_to_labels(self.labels, has_band=False, has_subgroups=subgroups is not None)
         self.shows_one_class = self.labels.ndim == 1 and len(np.unique(self.labels)) == 1 and subgroups is None
 
@@ -106,7 +88,7 @@ class SetAsideRows(UnseenRows):
 
         keys = stream.keys if positions is None else list(read_row_keys(loader, positions).values())
         self._check_repeats(keys, is_whole=len(keys) == len(self.labels))
-        # Rows cut from a batch have other keys than a data set's, and those of other loaders are the latter.
+        # The guard compares keys of data set items. Rows cut from a stream's batches have other keys.
         if positions is not None and len(set(keys)) == len(keys):
             self.guard.keys = set(keys)
         self._check_unseen(earlier_splits)
@@ -175,6 +157,31 @@ class SetAsideRows(UnseenRows):
             return np.where(np.stack(masks, axis=1), labels, UNKNOWN), picks
         return labels, picks[np.argsort(labels[picks], kind="stable")]  # in the order of a fit's evidence
 
+    def _open(self, loader: Any, *, needs_order: bool) -> tuple[Rows | None, str]:
+        """Refuse an unfair sampler. Return the rows' positions, where they have any, and a fingerprint of the rows."""
+        emit(check_sampler(loader))
+        if drawn_rows(loader) is None and hasattr(sampler_of(loader), "num_replicas"):
+            raise UnsafeSetupError(f"{self.name} has a distributed sampler. Give it all rows, each once.")
+        if (drawn := sampled_rows(loader)) is not None:
+            return self._read_each_row_once(loader, drawn, needs_order=needs_order)
+        if needs_order and not self.has_fixed_order:
+            raise UnsafeSetupError(
+                f"groups and subgroups need rows in a fixed order: give {self.name} a map-style data set, or make it a "
+                "list of batches."
+            )
+        return None, digest(loader) if isinstance(loader, list) else ""
+
+    def _read_labels(self, loader: Any) -> StreamRows:
+        """Read all labels and the first batch. Return what that pass saw of the rows."""
+        stream = StreamRows()
+        batches = stream.tap(self.loader, None if self.has_fixed_order else self.name)
+        reader = read_labels(batches, self.label_key, self.progress)
+        if stream.first is None:
+            self._check_enough(np.empty(0, dtype=np.int64), f"in {self.name}")
+        self.first_batch, self.labels = stream.first, reader.labels(self.space)
+        self._findings += check_one_label_each(loader, stream.first, self.label_reader().add(stream.first) or 0)
+        return stream
+
     def _read_each_row_once(self, loader: Any, drawn: Rows, *, needs_order: bool) -> tuple[Rows, str]:
         """Read the drawn rows in order, whatever the sampler pads or the data set repeats.
 
@@ -185,12 +192,11 @@ class SetAsideRows(UnseenRows):
         rows = np.unique(drawn)
         self.guard.reserved, first = np.unique(self.guard.identity.of(loader.dataset, rows), return_index=True)
         rows = np.sort(rows[first])
-        sample = read_twice(loader, rows, self.label_key)
-        if sample.is_random:
-            raise UnsafeSetupError(
-                f"{self.name} gives other values each time a row is read, as random augmentation does, so its "
-                "rows are unlike those met in use. Give it the inference transforms."
-            )
+        refusal = (
+            f"{self.name} gives other values each time a row is read, as random augmentation does, so its "
+            "rows are unlike those met in use. Give it the inference transforms."
+        )
+        sample = read_unaugmented(loader, rows, self.label_key, refusal)
         batch_size = batch_size_of(loader)
         if needs_order and reorders_rows(loader, rows, sample, self.space):
             batch_size = 1
@@ -222,7 +228,7 @@ class SetAsideRows(UnseenRows):
 class CalibrationLoaderRows(SetAsideRows):
     """The rows of `NPCallback(calibration_loader=...)`. Nothing is held out, so training is left as it is."""
 
-    def __init__(self, options: Options, trainer: Any, head: Head[Any], known: StoredSplit | None) -> None:
+    def __init__(self, options: Options, trainer: Any, head: Head[Any], earlier: StoredSplit | None) -> None:
         loader = options.resolve("calibration_loader", trainer)
         if not hasattr(loader, "__iter__") or hasattr(loader, "__next__"):
             raise TypeError(
@@ -234,13 +240,13 @@ class CalibrationLoaderRows(SetAsideRows):
             head,
             options.calibration_label_key(trainer),
             name="calibration_loader",
-            is_open=options.leaves_head_open(trainer),
+            labels_choose_head=options.leaves_head_open(trainer),
             subgroups=options.resolve("subgroups", trainer),
             with_other_class=bool(options.band_holdout),
-            earlier_splits=[*([] if known is None else [known]), *remembered_splits(trainer.lightning_module)],
+            earlier_splits=remembered_splits(trainer.lightning_module, earlier),
             progress=lightning_api.shows_progress(trainer),
         )
-        if known is not None and not known.holdout.numel() and known.fingerprint != self.split.fingerprint:
+        if earlier is not None and not earlier.holdout.numel() and earlier.fingerprint != self.split.fingerprint:
             raise UnsafeSetupError(
                 "calibration_loader has other rows than in the earlier fit, so they may have been trained on. Restore "
                 "them (seed any random_split). For rows that are truly new, fit without NPCallback and use certify."
@@ -253,14 +259,17 @@ class CalibrationLoaderRows(SetAsideRows):
         self._train_loaders: Any = None
 
     def describe(self) -> str:
+        """Say in one line which rows calibrate."""
         count = is_protected(self.head, self.labels).sum()
         return f"NPCallback holds out no rows: it calibrates on the {count:,} protected rows of calibration_loader."
 
     def for_training(self, loaders: Any) -> Any:
+        """Return the train loaders unchanged."""
         self._train_loaders = loaders
         return loaders
 
     def training_readers(self) -> list[Any]:
+        """Return a list of one loader over the training rows, unshuffled where its sampler is one of torch's."""
         rows = drawn_rows(self._train_loaders)
         return [self._train_loaders if rows is None else reading_loader(self._train_loaders, np.unique(rows))]
 
@@ -273,12 +282,12 @@ def one_row_of_each_group(
     If the bounds `are_chained` and share groups, each group is first dealt to one bound, whatever rows it has.
     """
     rng = np.random.default_rng(seed)
-    counts = np.bincount(np.concatenate([np.unique(groups[own]) for own in masks]), minlength=1)
+    counts = np.bincount(np.concatenate([np.unique(groups[mask]) for mask in masks]), minlength=1)
     if are_chained and counts.max() > 1:
         dealt_to = rng.permutation(groups.max() + 1)[groups] % len(masks)
-        masks = [own & (dealt_to == place) for place, own in enumerate(masks)]
+        masks = [mask & (dealt_to == place) for place, mask in enumerate(masks)]
     kept = []
-    for own in masks:
-        rows = rng.permutation(np.flatnonzero(own))
+    for mask in masks:
+        rows = rng.permutation(np.flatnonzero(mask))
         kept.append(np.isin(np.arange(len(groups)), rows[np.unique(groups[rows], return_index=True)[1]]))
     return kept

@@ -1,6 +1,6 @@
-"""Draw a fit's split, store it, and have the network remember it."""
+"""Draw a fit's split (lines 10 to 13 of Algorithm 1), store it, and mark the layers that were trained under it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -42,6 +42,7 @@ class StoredSplit:
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "StoredSplit":
+        """Build a split from its stored fields, of any format."""
         holdout, band = data["holdout"].cpu(), data["band"].cpu()
         by_label = None if data.get("by_label") is None else data["by_label"].cpu()
         return cls(
@@ -60,85 +61,35 @@ class StoredSplit:
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any] | None) -> "StoredSplit | None":
+        """Return the split in a checkpoint's np_torch record, if it has one."""
         return cls.from_dict(record["split"]) if record and record.get("split") else None
 
     @property
     def name(self) -> str:
+        """A digest of the data and the held-out positions."""
         return digest([self.fingerprint, self.holdout, self.band])
 
     def fits(self, fingerprint: str, content: str) -> bool:
+        """Return whether the split was drawn from the data with these digests."""
         return self.fingerprint == fingerprint and self.content in ("", content)
 
     def same_as(self, other: "StoredSplit | None") -> bool:
+        """Return whether both hold the same rows out of the same data."""
         return other is not None and self.name == other.name
 
     def with_warning(self, message: str) -> "StoredSplit":
+        """Return the split with `message` among its warnings."""
         return self if message in self.warnings else replace(self, warnings=(*self.warnings, message))
 
 
-@dataclass(frozen=True, eq=False)
-class TrainedLayers:
-    """That some layers were trained under `split`, and where known, the name of the weights that they then had."""
-
-    split: StoredSplit
-    weights: str
-    layers: list[nn.Module]
-
-
-def remember(module: nn.Module, split: StoredSplit | None, weights: str = "") -> None:
-    """Mark a module and each layer that it trains. The mark is plain data, so a pickled network needs no np_torch."""
-    mark = None if split is None else {**vars(split), "weights": weights}
-    for layer in module.modules():
-        if layer is module or any(parameter.requires_grad for parameter in layer.parameters(recurse=False)):
-            vars(layer)[SPLIT_ATTRIBUTE] = mark
-
-
-def own_split(module: nn.Module) -> StoredSplit | None:
-    """Return the split under which this very module was trained."""
-    mark = vars(module).get(SPLIT_ATTRIBUTE)
-    return StoredSplit.from_dict(mark) if isinstance(mark, dict) else mark  # format 1 pickled the split itself
-
-
-def trained_layers(module: nn.Module) -> list[TrainedLayers]:
-    """Return what the layers within `module` remember, which may come from other wrappers."""
-    found: dict[int, TrainedLayers] = {}
-    for layer in module.modules():
-        if layer is not module and (split := own_split(layer)) is not None:
-            mark = vars(layer)[SPLIT_ATTRIBUTE]
-            weights = mark["weights"] if isinstance(mark, dict) else ""
-            found.setdefault(id(mark), TrainedLayers(split, weights, [])).layers.append(layer)
-    return list(found.values())
-
-
-def inherit_split(
-    module: nn.Module, known: StoredSplit | None, fingerprint: str, content: str, draw: Callable[[], StoredSplit]
-) -> StoredSplit:
-    """Keep the split that the module or a network within it was trained under, or else `draw` one."""
-    earlier = trained_layers(module)
-    fitting = (memory.split for memory in earlier if memory.split.fits(fingerprint, content))
-    split = known or next(fitting, None) or draw()
-    for memory in earlier:
-        is_same_data = memory.split.content == content
-        if split.same_as(memory.split) or (is_same_data and _holds_out_all(memory.split, split)):
-            continue
-        advice = "Use a new network, or pass rows that it never saw as calibration_loader."
-        if is_same_data and not any(compare_weights(memory.weights, layer).new for layer in memory.layers):
-            raise UnsafeSetupError(f"The network was trained earlier on the rows that would be held out now. {advice}")
-        split = split.with_warning(
-            "The network was trained earlier, in another module and with other rows held out. If it saw the rows "
-            f"held out now, the guarantee is void. {advice} For other data, load its weights into a new network."
-        )
-    return split
-
-
-def _holds_out_all(earlier: StoredSplit, split: StoredSplit) -> bool:
-    before, now = (np.concatenate([each.holdout.flatten().numpy(), each.band.numpy()]) for each in (earlier, split))
-    return len(earlier.holdout) == 1 and bool(np.isin(now, before).all())
+def held_positions(holdout: Tensor, band: Tensor) -> Rows:
+    """Return each member's held-out positions, followed by those held out for the band, which all members share."""
+    return np.hstack([holdout.numpy(), np.tile(band.numpy(), (len(holdout), 1))])
 
 
 @dataclass(frozen=True, eq=False)
 class Pool:
-    """The rows that may be held out, each once, and the digests by which a `StoredSplit` knows them."""
+    """The rows from which a split is drawn, each once, and the digests that identify them."""
 
     positions: Rows
     labels: Rows
@@ -148,6 +99,7 @@ class Pool:
     content: str
 
     def hold_out(self, head: Head[Any], options: Options, members: int) -> StoredSplit:
+        """Draw the held-out rows at random, for each of `members`."""
         splits = draw_splits(
             self.labels,
             head.task,
@@ -170,18 +122,22 @@ class Pool:
         )
 
     def cut_folds(self, head: Head[Any], options: Options, folds: int) -> StoredSplit:
+        """Cut the protected rows into folds, and hold out this job's fold, or one for each member."""
         (bound,), fold = head.task, options.fold
         splits = draw_folds(self.labels, bound, head.delta, folds=folds, seed=options.seed, groups=self.groups)
-        own = [self.positions[split.holdout] for split in splits]
-        held = [np.pad(rows, (0, len(own[0]) - len(rows)), "edge") for rows in own] if fold is None else [own[fold]]
-        place = None if fold is None else (int(fold), int(folds), digest([self.content, self.labels, self.groups, own]))
+        by_fold = [self.positions[split.holdout] for split in splits]
+        if fold is None:
+            held = [np.pad(rows, (0, len(by_fold[0]) - len(rows)), "edge") for rows in by_fold]
+            place = None
+        else:
+            held = [by_fold[fold]]
+            place = (int(fold), int(folds), digest([self.content, self.labels, self.groups, by_fold]))
         positions, band = torch.from_numpy(np.stack(held)), torch.from_numpy(splits[0].band)
-        doubts = fold_warnings(len(held))
-        return StoredSplit(self.fingerprint, positions, band, self.content, doubts, fold=place)
+        return StoredSplit(self.fingerprint, positions, band, self.content, fold_warnings(len(held)), fold=place)
 
 
 def folds_of(options: Options, module: Any, head: Head[Any]) -> int | None:
-    """Return into how many folds to cut: those of a job that trains one, or one for each of the module's members."""
+    """Return the number of folds to cut, or None without cross-fitting."""
     is_apart = getattr(module, "trains_members_apart", False)
     if options.fold is not None:
         if head.members > 1:
@@ -195,7 +151,71 @@ def folds_of(options: Options, module: Any, head: Head[Any]) -> int | None:
     return head.members if options.folds is not None or getattr(module, "cross_fits", False) else None
 
 
-def remembered_splits(module: nn.Module) -> list[StoredSplit]:
-    """Return the splits of all fits that the module or a layer within it remembers."""
-    found = [own_split(module), *(memory.split for memory in trained_layers(module))]
+@dataclass(frozen=True, eq=False)
+class TrainedLayers:
+    """Layers that were trained under `split`, and the fingerprint of their weights then, or "" if it is unknown."""
+
+    split: StoredSplit
+    weights: str
+    layers: list[nn.Module]
+
+
+def remember(module: nn.Module, split: StoredSplit | None, weights: str = "") -> None:
+    """Record `split` on a module and each layer that it trains, so that a later fit holds out the same rows.
+
+    The record is plain data, so a pickled network needs no np_torch.
+    """
+    mark = None if split is None else {**vars(split), "weights": weights}
+    for layer in module.modules():
+        if layer is module or any(parameter.requires_grad for parameter in layer.parameters(recurse=False)):
+            vars(layer)[SPLIT_ATTRIBUTE] = mark
+
+
+def split_of(module: nn.Module) -> StoredSplit | None:
+    """Return the split under which this very module was trained."""
+    mark = vars(module).get(SPLIT_ATTRIBUTE)
+    return StoredSplit.from_dict(mark) if isinstance(mark, dict) else mark  # format 1 pickled the split itself
+
+
+def remembered_splits(module: nn.Module, latest: StoredSplit | None = None) -> list[StoredSplit]:
+    """Return `latest`, if given, and the splits of all fits that the module or a layer within it remembers."""
+    found = [latest, split_of(module), *(trained.split for trained in _trained_layers(module))]
     return [split for split in found if split is not None]
+
+
+def _trained_layers(module: nn.Module) -> list[TrainedLayers]:
+    """Return the layers within `module` that remember a split, which may come from a fit in another module."""
+    found: dict[int, TrainedLayers] = {}
+    for layer in module.modules():
+        if layer is not module and (split := split_of(layer)) is not None:
+            mark = vars(layer)[SPLIT_ATTRIBUTE]
+            weights = mark["weights"] if isinstance(mark, dict) else ""
+            found.setdefault(id(mark), TrainedLayers(split, weights, [])).layers.append(layer)
+    return list(found.values())
+
+
+def inherited_split(module: nn.Module, pool: Pool) -> StoredSplit | None:
+    """Return the split of this same data under which a network within `module` was trained, if there is one."""
+    splits = (trained.split for trained in _trained_layers(module))
+    return next((split for split in splits if split.fits(pool.fingerprint, pool.content)), None)
+
+
+def check_trained_layers(module: nn.Module, split: StoredSplit, content: str) -> StoredSplit:
+    """Raise if layers within `module` were trained on the held-out rows. If they may have been, add a warning."""
+    for trained in _trained_layers(module):
+        is_same_data = trained.split.content == content
+        if split.same_as(trained.split) or (is_same_data and _holds_out_all(trained.split, split)):
+            continue
+        advice = "Use a new network, or pass rows that it never saw as calibration_loader."
+        if is_same_data and not any(compare_weights(trained.weights, layer).new for layer in trained.layers):
+            raise UnsafeSetupError(f"The network was trained earlier on the rows that would be held out now. {advice}")
+        split = split.with_warning(
+            "The network was trained earlier, in another module and with other rows held out. If it saw the rows "
+            f"held out now, the guarantee is void. {advice} For other data, load its weights into a new network."
+        )
+    return split
+
+
+def _holds_out_all(earlier: StoredSplit, split: StoredSplit) -> bool:
+    before, now = (np.concatenate([each.holdout.flatten().numpy(), each.band.numpy()]) for each in (earlier, split))
+    return len(earlier.holdout) == 1 and bool(np.isin(now, before).all())

@@ -13,16 +13,15 @@ import torch
 from torch import Tensor, nn
 
 from np_torch.data.loaders import batch_size_of, is_map_style, sampled_rows
-from np_torch.data.reading import read_twice
+from np_torch.data.reading import read_unaugmented
 from np_torch.data.rows import CalibrationRows, check_is_loader, is_protected, pick_scores
+from np_torch.data.split import held_positions
 from np_torch.data.subsets import reading_loader
 from np_torch.errors import CheckpointError, Finding, UnsafeSetupError
 from np_torch.heads.base import Head
 from np_torch.heads.storage import Evidence
 from np_torch.scoring.batches import copy_batch
-from np_torch.scoring.checks.independence import (
-    RowSample,
-)
+from np_torch.scoring.checks.independence import RowSample
 from np_torch.scoring.checks.rows import StreamRows
 from np_torch.scoring.labels import LabelKey, LabelReader, all_normal
 from np_torch.scoring.model_state import preserve_random_state
@@ -31,7 +30,7 @@ from np_torch.scoring.scoring_pass import ScoredRows, check_one_score_each
 from np_torch.statistics.checks import UNKNOWN
 from np_torch.statistics.split import Rows
 
-# Rank correlations. Other rows have none, and rows of which a share is right have about that share.
+# Rank correlations with the stored scores: near 0 for other rows, and near p if a share p are the right rows.
 LEAST_AGREEMENT, SURE_AGREEMENT = 0.4, 0.75
 STANDARD_ERRORS = 3.7  # other rows get that far above 0 once in 10,000 times
 RIGHT_ROWS = (
@@ -42,14 +41,14 @@ RIGHT_ROWS = (
 
 
 class StoredRows(CalibrationRows):
-    """The rows of a head's evidence, from a loader that prepares them as in use."""
+    """The rows that a head was calibrated on, read from a loader that prepares them as in use."""
 
     def __init__(
         self, head: Head[Any], loader: Any, label_key: LabelKey, model: nn.Module, pipeline: ScoringPipeline
     ) -> None:
         self.head, self.label_key = head, label_key
         self.stored = _evidence_of(head)
-        """It loses the rows of `band_holdout` if the loader lacks them."""
+        """The head's evidence, without the rows of `band_holdout` if the loader lacks them."""
         check_is_loader(loader)
         self.data_digests = head.provenance.rows if head.provenance else ()
         self._findings: list[Finding] = []
@@ -109,8 +108,8 @@ class StoredRows(CalibrationRows):
             rows = np.arange(len(loader.dataset)) if drawn is None else np.unique(drawn)
         if not len(rows):
             raise _no_rows()
-        if read_twice(loader, rows, lambda batch: ()).is_random:  # the labels play no part here
-            raise UnsafeSetupError("A row changes each time it is read, as with augmentation. Prepare rows as in use.")
+        refusal = "A row changes each time it is read, as with augmentation. Prepare rows as in use."
+        read_unaugmented(loader, rows, lambda batch: (), refusal)  # the labels play no part here
         return reading_loader(loader, rows, batch_size=batch_size_of(loader))
 
 
@@ -163,7 +162,7 @@ def _needed_rows(evidence: Evidence, size: int) -> Rows | None:
 
 
 def comparable(head: Head[Any], scores: Tensor) -> Tensor:
-    """Return scores in float64. A number that is added to all of a row's logits changes nothing, so it is taken off."""
+    """Return scores in float64, and logits of more than two classes as log-probabilities, which ignore a shift."""
     scores = scores.double()
     return scores - scores.logsumexp(dim=1, keepdim=True) if head.classes > 2 else scores
 
@@ -171,7 +170,7 @@ def comparable(head: Head[Any], scores: Tensor) -> Tensor:
 def _held(evidence: Evidence) -> Rows:
     assert evidence.holdout is not None
     assert evidence.band is not None
-    return np.hstack([evidence.holdout.numpy(), np.tile(evidence.band.numpy(), (len(evidence.holdout), 1))])
+    return held_positions(evidence.holdout, evidence.band)
 
 
 def _orders(evidence: Evidence) -> list[Rows]:
@@ -226,44 +225,42 @@ def _compare_ranks(head: Head[Any], evidence: Evidence, scores: Tensor) -> tuple
         )
     if np.isnan(agreement):
         found = "The scores are all equal, or NaN"
-    doubt = Finding(
-        f"{found}, which leaves open whether all are the held-out rows. If some trained it, the bound is void."
-    )
-    return scores, [] if agreement >= SURE_AGREEMENT else [doubt]
+    message = f"{found}, which leaves open whether all are the held-out rows. If some trained it, the bound is void."
+    return scores, [] if agreement >= SURE_AGREEMENT else [Finding(message)]
 
 
 def _agreement(evidence: Evidence, old: Tensor, new: Tensor) -> tuple[float, int]:
     """Return the rank correlation among rows of one label and subgroup, and its degrees of freedom."""
     from scipy import stats  # only now: a scoring job need not wait for it
 
-    traits = [
-        evidence.labels.reshape(len(old), -1),
-        *([] if evidence.subgroups is None else [evidence.subgroups[:, None]]),
-    ]
+    traits = [evidence.labels.reshape(len(old), -1)]
+    if evidence.subgroups is not None:
+        traits.append(evidence.subgroups[:, None])
     kinds = np.unique(torch.cat(traits, dim=1).numpy(), axis=0, return_inverse=True)[1].reshape(-1)
     ranks = np.empty((2, *old.shape))
     for kind in range(kinds.max() + 1):
-        own = kinds == kind
-        ranks[:, own] = (stats.rankdata(np.stack([old.numpy()[own], new.numpy()[own]]), axis=1) - 0.5) / own.sum() - 0.5
+        rows = kinds == kind
+        ranked = stats.rankdata(np.stack([old.numpy()[rows], new.numpy()[rows]]), axis=1)
+        ranks[:, rows] = (ranked - 0.5) / rows.sum() - 0.5  # scaled to (0, 1), and centred
     with np.errstate(invalid="ignore"):
         agreement = (ranks[0] * ranks[1]).sum() / np.sqrt((ranks[0] ** 2).sum() * (ranks[1] ** 2).sum())
     return float(agreement), len(old) - int(kinds.max()) - 1
 
 
 class _Labels(LabelReader):
-    """Looks where the calibration found the labels, if a batch has none in a usual place."""
+    """Reads labels from a usual place in a batch or, failing that, from where the calibration found them."""
 
     def __init__(self, head: Head[Any], key: LabelKey) -> None:
         provenance = head.provenance
         super().__init__(all_normal if provenance and provenance.unlabelled else key)
-        self._known_place = provenance and provenance.label_place
+        self._recorded_place = provenance and provenance.label_place
 
     def add(self, batch: Any) -> int | None:
         rows = super().add(batch)
-        if not self.found_any and isinstance(self._known_place, str):
-            self.key = self._known_place
+        if not self.found_any and isinstance(self._recorded_place, str):
+            self.key = self._recorded_place
             try:
                 return super().add(batch)
             except ValueError:
-                self.key = self._known_place = None
+                self.key = self._recorded_place = None
         return rows

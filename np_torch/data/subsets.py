@@ -37,13 +37,13 @@ from np_torch.internals.lightning_api import copy_loader
 from np_torch.statistics.checks import to_numpy
 from np_torch.statistics.split import Rows
 
-OWN = "_np_torch_"
+PRIVATE_PREFIX = "_np_torch_"
 
 USE_CALIBRATION_LOADER = "Set rows aside yourself, and pass them as NPCallback(calibration_loader=...)."
 
 
 class RowView(Subset[Any]):
-    """Gives `rows` of `whole`. Hooks that read, set or call any attribute reach those of `whole`.
+    """A subset that gives `rows` of `whole`, and forwards all attributes to `whole`, since hooks may use them.
 
     Only where that has none of the name are `dataset` and `indices` those of a `Subset`.
     """
@@ -69,18 +69,18 @@ class RowView(Subset[Any]):
         return fetch(rows) if callable(fetch) else [whole[row] for row in rows]
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith((OWN, "__")):
+        if name.startswith((PRIVATE_PREFIX, "__")):
             raise AttributeError(name)
-        whole, own = self._np_torch_whole, {"dataset": self._np_torch_whole, "indices": self._np_torch_rows}
-        if name not in own:
+        whole, as_subset = self._np_torch_whole, {"dataset": self._np_torch_whole, "indices": self._np_torch_rows}
+        if name not in as_subset:
             return getattr(whole, name)
         if name == "indices" and isinstance(whole, Subset):
             return [whole.indices[row] for row in self._np_torch_rows]
         theirs = getattr(whole, name, None)
-        return own[name] if theirs is None or callable(theirs) else theirs
+        return as_subset[name] if theirs is None or callable(theirs) else theirs
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name.startswith(OWN):
+        if name.startswith(PRIVATE_PREFIX):
             super().__setattr__(name, value)
         else:
             setattr(self._np_torch_whole, name, value)
@@ -120,7 +120,7 @@ default_collate_fn_map[_WholeBatch] = lambda batch, **_: batch[0].tensors
 
 
 def splittable_rows(loader: Any) -> Rows:
-    """Return `drawn_rows`, or say why rows cannot be held out of this loader."""
+    """Return the positions that a train loader draws, or raise if rows cannot be held out of it."""
     rows = drawn_rows(loader)
     if rows is not None:
         return rows
@@ -184,7 +184,7 @@ def _subset(loader: DataLoader[Any], dataset: Any, rows: Rows) -> Subset[Any]:
 
 
 def sources(dataset: Any, rows: Rows) -> Iterator[tuple[Any, Rows, Rows]]:
-    """Look through subsets and concatenations. Yield each inner data set, its own rows, and their places in `rows`."""
+    """Yield each data set within nested subsets and concatenations, its rows, and their places in `rows`."""
     if subset := parts_of_subset(dataset):
         inner, indices = subset
         yield from sources(inner, to_numpy(indices).astype(np.int64)[rows] % max(len(inner), 1))
@@ -192,14 +192,14 @@ def sources(dataset: Any, rows: Rows) -> Iterator[tuple[Any, Rows, Rows]]:
         starts = [0, *dataset.cumulative_sizes]
         for part, start, end in zip(dataset.datasets, starts, starts[1:], strict=False):
             places = np.flatnonzero((rows >= start) & (rows < end))
-            for source, own_rows, inner_places in sources(part, rows[places] - start):
-                yield source, own_rows, places[inner_places]
+            for source, source_rows, inner_places in sources(part, rows[places] - start):
+                yield source, source_rows, places[inner_places]
     elif len(rows):
         yield dataset, rows, np.arange(len(rows))
 
 
 def is_dense(dataset: Any) -> bool:
-    """Whether `dataset` is nothing but ordinary tensors."""
+    """Return whether `dataset` is a plain `TensorDataset` of dense tensors."""
     return type(dataset) is TensorDataset and all(
         isinstance(tensor, Tensor) and tensor.layout == torch.strided for tensor in dataset.tensors
     )

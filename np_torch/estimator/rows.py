@@ -44,7 +44,7 @@ class MemberRows:
 class EstimatorRows(CalibrationRows):
     """The protected rows of `X` that each fitted estimator never saw."""
 
-    can_be_made_up = False
+    can_be_probed = False
 
     def __init__(self, X: Any, held_out: Sequence[Rows], findings: list[Finding], *, grouped: bool) -> None:
         self.X, self.grouped, self._findings = X, grouped, findings

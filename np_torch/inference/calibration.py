@@ -78,7 +78,7 @@ def calibrate(
     provenance = _record_batches(provenance, pipeline, rows, scored)
     provenance = _record_scores(provenance, scored.scores, evidence.scores)
     provenance = _record_model(provenance, model, pipeline, head, rows.first_batch)
-    if rows.can_be_made_up and not provenance.probe_scores:
+    if rows.can_be_probed and not provenance.probe_scores:
         findings.append(Finding(NO_PROBE, NotChecked))
     provenance = provenance.with_findings(findings)
 
@@ -131,7 +131,9 @@ def renew(scorer: CheckedScorer, loader: Any, groups: Any, subgroups: Any, label
         raise UnsafeSetupError("The calibration's labels came from a label_key function. Pass it to renew too.")
 
     head = scorer.head.blank()
-    rows = SetAsideRows.for_model(model, loader, head, label_key, is_open=False, groups=groups, subgroups=subgroups)
+    rows = SetAsideRows.for_model(
+        model, loader, head, label_key, labels_choose_head=False, groups=groups, subgroups=subgroups
+    )
     findings = [Finding(ONE_ROW_OF_EACH_GROUP)] if old.bounds[0].grouped and groups is None else []
     if rows.subgroups is not None and (lost := [each for each in old_subgroups if each not in rows.subgroups.values]):
         findings.append(Finding(f"The new rows lack the subgroups {lost}, so those no longer have a bound."))

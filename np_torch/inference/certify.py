@@ -109,7 +109,7 @@ def certify(
         loader,
         head,
         all_normal if is_unlabelled else label_key,
-        is_open=task != "anomaly",
+        labels_choose_head=task != "anomaly",
         groups=groups,
         subgroups=subgroups,
     )

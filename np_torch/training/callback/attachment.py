@@ -9,7 +9,7 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 
 from np_torch.data.options import Options
-from np_torch.data.split import StoredSplit, own_split, remember
+from np_torch.data.split import StoredSplit, remember, split_of
 from np_torch.errors import UnsafeSetupError, emit, warn
 from np_torch.heads.base import Head
 from np_torch.heads.choice import check_task_suits, has_open_head, kind_of, opening_head
@@ -53,7 +53,7 @@ class Attachment:
             self.head = self._own_head(fitting)  # the old one stays with whoever kept it beside the old model
             previous, split = None, None if fitting else split
         self.calibrator = calibrator = Calibrator(self.options, trainer, module, self.head)
-        calibrator.split = own_split(module) or split
+        calibrator.split = split_of(module) or split
         # `configure_callbacks` makes a new callback for each stage, which takes over from the Trainer's last.
         saver = lightning_api.checkpoint_wrapper(trainer)
         earlier = previous or (saver.calibrator if isinstance(saver, _Saver) else None)

@@ -92,13 +92,13 @@ class Fit:
             return False
         emit(check_processes_agree(self.trainer, rows.split.name))
         scorer = HeldOutScorer(rows, self.trainer, calibrator.options, self.watcher.check_steps)
-        if rows.is_open and (isinstance(rows.head, NPMulticlassHead) or rows.shows_one_class):
+        if rows.labels_choose_head and (isinstance(rows.head, NPMulticlassHead) or rows.shows_one_class):
             self._fit_head_to_model(scorer)
         findings = scorer.check_before_training(calibrator.head)
         scorer.keep(findings)
         scorer.issue_warnings()
         emit(finding for finding in findings if finding.kind is UserWarning)
-        earlier = [*([] if calibrator.split is None else [calibrator.split]), *remembered_splits(self.module)]
+        earlier = remembered_splits(self.module, calibrator.split)
         rows.split = replace(rows.split, seen=rows.guard.seen_hashes(earlier))
         calibrator.scorer, calibrator.split = scorer, rows.split
         self.mark_layers()
@@ -171,7 +171,7 @@ class Fit:
             filtered = rows.for_training(loaders)
         self._adopt_kind(rows.head)
         if isinstance(rows, HeldOutRows):
-            rows.recall_calibration(self._earlier_rows)
+            rows.compare_with_earlier_calibration(self._earlier_rows)
         self._rows = rows
         self._guard_loaders()
         return filtered

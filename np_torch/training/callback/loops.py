@@ -130,7 +130,7 @@ class FitWatcher(LoopWatcher):
         module, pipeline = self.module, self._pipeline
         if scorer is not None:
             self._has_validated = True
-            own_batch = self.prepared if self.calibrator.options.has_own_source else None
+            own_batch = self.prepared if self.calibrator.options.has_separate_source else None
             self._note("modes", check_modes(module, pipeline, scorer.rows.first_batch, own_batch))
 
         def score() -> Tensor:
@@ -144,7 +144,7 @@ class FitWatcher(LoopWatcher):
         """Return whether a training step is the only sign of how the user feeds the network rows like ours."""
         options, step = self.calibrator.options, self.module.training_step
         is_our_own = str(getattr(step, "__module__", "")).startswith("np_torch.")
-        return not (is_our_own or self.trainer.enable_validation or options.score_fn or options.has_own_source)
+        return not (is_our_own or self.trainer.enable_validation or options.score_fn or options.has_separate_source)
 
     @contextmanager
     def _watch_training(self, batch: Any) -> Iterator[None]:

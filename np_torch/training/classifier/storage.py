@@ -23,10 +23,10 @@ DESIGNS: dict[str, type[nn.Module]] = {"network": TabularNetwork, "blend": Tabul
 HEAD_ARGUMENTS = ("alpha", "delta", "protected_class", "randomize", "alphas", "priority", "error", "classes")
 
 
-def head_arguments(head: Head[Any], is_open: bool = False) -> dict[str, Any]:
+def head_arguments(head: Head[Any], labels_choose_head: bool = False) -> dict[str, Any]:
     """Return the arguments of `NPClassifier` that would build this head, as values that YAML takes.
 
-    One that `is_open` is named as the user named it, and takes its kind and width from the stored state.
+    If `labels_choose_head`, they are those that the user gave: the head's kind and width come from its stored state.
     """
     if isinstance(head, NPMultilabelHead):
         return {
@@ -37,7 +37,7 @@ def head_arguments(head: Head[Any], is_open: bool = False) -> dict[str, Any]:
         }
     if isinstance(head, NPTriageHead):
         return {"task": "triage", "alphas": list(head.alphas), "delta": head.delta}
-    if is_open and not isinstance(head, NPHead):
+    if labels_choose_head and not isinstance(head, NPHead):
         return {"alpha": head.task[0].alpha, "delta": head.delta, "protected_class": head.protected[0]}
     settings = {name: value for name, value in head.settings.items() if name in HEAD_ARGUMENTS}
     return {name: list(value) if isinstance(value, tuple) else value for name, value in settings.items()}

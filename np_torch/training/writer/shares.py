@@ -2,17 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from torch.utils.data import (
     BatchSampler,
-    DataLoader,
     DistributedSampler,
     RandomSampler,
     SequentialSampler,
@@ -20,11 +18,11 @@ from torch.utils.data import (
     default_collate,
 )
 
-from np_torch.data.loaders import kind_of, workers_of
+from np_torch.data.loaders import kind_of
+from np_torch.data.reading import read_items, sorts_rows
 from np_torch.errors import UnsafeSetupError
 from np_torch.inference.predict_module import Key, read_column
 from np_torch.internals.lightning_api import copy_loader
-from np_torch.scoring.batches import copy_batch
 from np_torch.scoring.collectives import Collectives
 from np_torch.scoring.digests import digest
 from np_torch.scoring.model_state import preserve_random_state
@@ -124,18 +122,18 @@ class IndexedShare(Share):
         _check_data_set(loader, processes)
         # Without a batch sampler, the sampler gives whole batches, and the data set reads them at once.
         slot = "sampler" if loader.batch_sampler is None else "batch_sampler"
-        self._own, self._steps = _own_batches(getattr(loader, slot), len(loader.dataset), processes), 0
-        self._sampler = ListBatchSampler(self._own)
+        self._assigned, self._steps = _assign_batches(getattr(loader, slot), len(loader.dataset), processes), 0
+        self._sampler = ListBatchSampler(self._assigned)
         super().__init__(with_samplers(loader, **{slot: self._sampler}), columns)
 
     def __len__(self) -> int:
-        return len(self._own)
+        return len(self._assigned)
 
     def is_finished(self) -> bool:
-        return self._steps == len(self._own)
+        return self._steps == len(self._assigned)
 
     def _batches(self) -> Iterator[tuple[Any, Any]]:
-        return zip(self._loader, self._own, strict=False)
+        return zip(self._loader, self._assigned, strict=False)
 
     def _positions(self, place: Positions, count: int) -> Positions:
         self._steps += 1
@@ -161,7 +159,7 @@ def covers_all_rows(sampler: Any, rows: int, processes: Collectives) -> bool:
     return kind in (SequentialSampler, RandomSampler, WeightedRandomSampler) and len(sampler) == rows
 
 
-def _own_batches(batch_sampler: Any, rows: int, processes: Collectives) -> ConsecutiveBatches | Sequence[Positions]:
+def _assign_batches(batch_sampler: Any, rows: int, processes: Collectives) -> ConsecutiveBatches | Sequence[Positions]:
     """Return the positions in each batch that this process labels. All processes must call it."""
     size = 0
     if kind_of(batch_sampler) is BatchSampler:
@@ -213,10 +211,12 @@ def _check_data_set(loader: Any, processes: Collectives) -> None:
     Beyond the lengths, both checks rest on a few rows read one by one. They are skipped, with no warning, where those
     rows cannot be read or collated so. Passing is therefore no proof.
     """
-    own_collate = loader.batch_sampler is not None and loader.collate_fn is not default_collate
-    with preserve_random_state():
-        first, second = _read_twice(loader) if processes.size > 1 or own_collate else ([], [])
-        reorders = own_collate and _is_seen_to_reorder(loader.collate_fn, first)
+    has_custom_collate = loader.batch_sampler is not None and loader.collate_fn is not default_collate
+    items = read_items(loader, PROBED_ROWS, times=2) if processes.size > 1 or has_custom_collate else []
+    first, second = items[: len(items) // 2], items[len(items) // 2 :]
+    reorders = False
+    with suppress(Exception), preserve_random_state():  # a collate_fn may need rows that belong together
+        reorders = has_custom_collate and sorts_rows(loader.collate_fn, first)
     # Rows that change from one read to the next, as with augmentation, cannot be compared between processes.
     content = digest(first) if first and digest(first) == digest(second) else None
     sizes, contents, reordering = zip(*processes.gather(lambda: (len(loader.dataset), content, reorders)), strict=True)
@@ -230,24 +230,3 @@ def _check_data_set(loader: Any, processes: Collectives) -> None:
             "The loader's collate_fn reorders or drops rows, so labels would be written at other rows' positions. "
             "Keep the rows in their order; pack_padded_sequence takes them so with enforce_sorted=False."
         )
-
-
-def _read_twice(loader: Any) -> tuple[list[Any], list[Any]]:
-    """Read a few evenly spaced rows twice, and return both readings. They are empty if reading fails."""
-    size = len(loader.dataset)
-    rows = np.linspace(0, size - 1, min(size, PROBED_ROWS)).round().astype(int).tolist()
-    with suppress(Exception):  # the user's data set may raise anything, as when it gives whole batches only
-        items = list(DataLoader(loader.dataset, None, sampler=rows * 2, collate_fn=copy_batch, **workers_of(loader)))
-        return items[: len(rows)], items[len(rows) :]
-    return [], []
-
-
-def _is_seen_to_reorder(collate: Callable[[Any], Any], items: list[Any]) -> bool:
-    """Return whether two different rows give the same batch in either order. False also if `collate` fails."""
-
-    def batch(*rows: Any) -> str:
-        return digest(collate(copy_batch(list(rows))))
-
-    with suppress(Exception):  # the user's function may raise anything, as when it needs rows that belong together
-        return any(batch(a, b) == batch(b, a) and batch(a, a) != batch(b, b) for a, b in pairwise(items))
-    return False
