@@ -40,7 +40,7 @@ MOVED = {
     "training.options": "data.options",
     "training.predicting.module": "inference.predict_module",
     "training.predicting.shares.indexed": "training.writer.shares",
-    "training.predicting.shares.streams": "training.writer.streams",
+    "training.predicting.shares.streams": "training.writer.shares",
     "training.predicting.writer": "training.writer.writer",
     "training.rows": "data.split",
     "training.rows.dataset_views": "data.subsets",

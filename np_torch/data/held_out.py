@@ -246,7 +246,7 @@ class HeldOutRows(UnseenRows):
             raise UnsafeSetupError("eval_dataset must hold the training rows in their order, but its labels differ.")
 
     def _find_labels(self, sample: TwoReadings) -> Rows:
-        """Return the labels of `_rows`: the given or exposed ones if a sample confirms them, or else from a full pass."""
+        """Return the labels of `_rows`: the given or exposed ones if a sample agrees, or else from a full pass."""
         if self.options.task == "anomaly":
             return np.zeros(len(self._rows), dtype=np.int64)
         space, given = self.space, self._per_row("labels")

@@ -136,7 +136,7 @@ def rebuild_sampler(sampler: Any, dataset: Any, kept: Rows, drawn: int) -> Any:
 
 
 def _rebalanced(weights: Any, kept: Rows) -> Any:
-    """Return the `kept` rows' weights, scaled so that rows of one weight, such as a class, keep their share of draws."""
+    """Return the `kept` rows' weights, scaled so that rows of one weight, as of a class, keep their share."""
     _, strata, before = np.unique(weights, return_inverse=True, return_counts=True)
     after = np.bincount(strata[kept], minlength=len(before))
     return weights[kept] * (before / np.maximum(after, 1))[strata[kept]]

@@ -1,4 +1,4 @@
-"""Any scikit-learn classifier under the Neyman-Pearson umbrella."""
+"""Bound one class's error for any scikit-learn classifier."""
 
 from np_torch.estimator.estimator import NPEstimator
 

@@ -63,7 +63,7 @@ class NPEstimator(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  # type: 
         (59, ['ill', 'well'])
     """
 
-    # Groups that a cross-validation kept from us in silence would void the guarantee.
+    # Requested by default: the guarantee is void if a cross-validation silently withholds the groups.
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True}
 
     def __init__(
@@ -88,6 +88,15 @@ class NPEstimator(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  # type: 
             y: Their `(N,)` labels, of two classes.
             groups: `(N,)` groups, such as patients. Whole groups are then held out.
             fit_params: For the estimator's `fit`. What has an entry for each row is cut to the training rows.
+
+        Returns:
+            This estimator, fitted.
+
+        Raises:
+            TooFewRowsError: If the protected class has too few rows for `alpha` and `delta`.
+            UnsafeSetupError: If the estimator takes a precomputed kernel.
+            ValueError: If `y` has not two classes, or lacks `protected_class`.
+            TypeError: If the estimator gives no scores.
         """
         if get_tags(self.estimator).input_tags.pairwise:
             raise UnsafeSetupError("A precomputed kernel has columns for the held-out rows. Pass the features instead.")
@@ -96,6 +105,7 @@ class NPEstimator(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  # type: 
         protected = self._find_protected(classes)
         X, y, groups = indexable(X, y, groups)
         labels = np.searchsorted(classes, y)
+        # Lines 10 to 13 of Algorithm 1, and then line 14.
         choice = {"holdout": self.holdout, "folds": self.folds, "seed": self._seed(), "groups": groups}
         splits = holdout_splits(labels, self.alpha, self.delta, protected_class=protected, **choice)
         params = self._inner_params(groups, fit_params)
@@ -124,6 +134,14 @@ class NPEstimator(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  # type: 
                 for the others, as it predicts them.
             groups: `(N,)` groups, such as patients. One random protected row of each then counts.
 
+        Returns:
+            This estimator, ready to predict.
+
+        Raises:
+            NotFittedError: If the inner estimator is not fitted.
+            TooFewRowsError: If the protected class has too few rows for `alpha` and `delta`.
+            ValueError: If `folds` or `holdout` is set, or the labels are not the estimator's.
+
         Examples:
             >>> from sklearn.linear_model import LogisticRegression
             >>> fitted = LogisticRegression().fit([[0.0], [100.0]], ["ill", "well"])
@@ -136,8 +154,8 @@ class NPEstimator(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  # type: 
         advice = "Fit it first. After NPEstimator.fit, the fitted copy is estimators_[0]: wrap that."
         check_is_fitted(self.estimator, msg=f"calibrate needs a fitted estimator, and this %(name)s is not. {advice}")
         X, y, groups = indexable(X, _read_labels(y), groups)
-        own = [-1, 1] if is_outlier_detector(self.estimator) else getattr(self.estimator, "classes_", np.unique(y))
-        classes = np.asarray(own)
+        names = [-1, 1] if is_outlier_detector(self.estimator) else getattr(self.estimator, "classes_", np.unique(y))
+        classes = np.asarray(names)
         if not set(y.tolist()) <= set(classes.tolist()):
             raise ValueError(
                 f"The labels must be the estimator's own, {classes.tolist()}; got {np.unique(y).tolist()}."
@@ -156,20 +174,32 @@ class NPEstimator(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  # type: 
         )
 
     def scores(self, X: Any) -> NDArray[np.float64]:
-        """Return the `(N, members)` scores that `head_` takes. A higher one means `classes_[1]`.
+        """Score rows with each fitted copy of the estimator.
 
         Args:
             X: `N` rows, in any form that the estimator takes.
+
+        Returns:
+            The `(N, members)` scores that `head_` takes. A higher one means `classes_[1]`.
+
+        Raises:
+            NotFittedError: Before `fit` or `calibrate`.
         """
         check_is_fitted(self, "head_")
         scores = np.stack([raw_scores(estimator, X) for estimator in self.estimators_], axis=1)
         return np.asarray(scores * getattr(self, "signs_", 1.0), dtype=np.float64)  # a pickle of 0.2 has no signs
 
     def decision_function(self, X: Any) -> NDArray[np.float64]:
-        """Return how far each row's deciding score lies above the cutoff, `(N,)`. Positive means `classes_[1]`.
+        """Return how far each row's deciding score lies above the cutoff.
 
         Args:
             X: `N` rows, in any form that the estimator takes.
+
+        Returns:
+            `(N,)` distances. A positive one means `classes_[1]`.
+
+        Raises:
+            NotFittedError: Before `fit` or `calibrate`.
         """
         scores, certificate = self.scores(X), self.certificate_
         gap = vote_margin(scores, certificate.cutoffs, certificate.protected_class)
@@ -177,10 +207,16 @@ class NPEstimator(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  # type: 
         return np.where(gap == 0, np.finfo(float).tiny * certificate.protected_class, gap)
 
     def predict(self, X: Any) -> NDArray[Any]:
-        """Return `(N,)` labels, as they stood in `y`.
+        """Label rows.
 
         Args:
             X: `N` rows, in any form that the estimator takes.
+
+        Returns:
+            `(N,)` labels, as they stood in `y`.
+
+        Raises:
+            NotFittedError: Before `fit` or `calibrate`.
         """
         scores = self.scores(X)
         return np.asarray(self.classes_[self.head_(OwnScores(as_scores(scores))).numpy()])
@@ -221,10 +257,8 @@ class NPEstimator(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  # type: 
         assert head.evidence is not None
         self.head_, self.certificate_ = head, head.certificate
         self.classes_, self.estimators_, self.signs_ = classes, estimators, signs
-        self.holdout_indices_, self.holdout_scores_ = (
-            np.concatenate(held_out),
-            head.evidence.scores[:, 0].numpy().copy(),
-        )
+        self.holdout_indices_ = np.concatenate(held_out)
+        self.holdout_scores_ = head.evidence.scores[:, 0].numpy().copy()
         for name in ("n_features_in_", "feature_names_in_"):
             if hasattr(estimators[0], name):
                 setattr(self, name, getattr(estimators[0], name))
@@ -238,7 +272,8 @@ class NPEstimator(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):  # type: 
         if get_config()["enable_metadata_routing"]:
             given = fit_params | grouping
             return dict(process_routing(self, "fit", **given).estimator.fit) if given else {}
-        return fit_params | grouping if "Group" in type(getattr(self.estimator, "cv", None)).__name__ else fit_params
+        splits_by_group = "Group" in type(getattr(self.estimator, "cv", None)).__name__
+        return fit_params | grouping if splits_by_group else fit_params
 
     def _seed(self) -> int:
         seed = self.random_state

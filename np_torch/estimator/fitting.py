@@ -1,4 +1,4 @@
-"""Fit a copy of an estimator on some rows, with all that refers to rows cut to match, and read its scores."""
+"""Fit a copy of an estimator on the training rows alone (line 14 of Algorithm 1), and read its scores."""
 
 from collections.abc import Mapping
 from copy import deepcopy
@@ -31,7 +31,7 @@ def cut_params(params: Mapping[str, Any], rows: Rows, count: int) -> dict[str, A
 
 
 def is_array(value: Any) -> bool:
-    """Whether it is an array, a frame or a sparse matrix. CatBoost's Pool has a shape too, but cannot be indexed."""
+    """Return whether `value` is an array, a frame or a sparse matrix, unlike CatBoost's Pool, which has no index."""
     return bool(getattr(value, "shape", ())) and (hasattr(value, "__array__") or hasattr(value, "tocsr"))
 
 

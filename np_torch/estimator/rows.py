@@ -1,4 +1,4 @@
-"""An estimator's held-out rows as `calibrate` takes them, and the evidence that they are not independent."""
+"""Present an estimator's held-out rows to `calibrate`, and check that the training did not see them."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""The one way to a threshold: score the rows, run every check, rank the scores, and record where they came from.
+"""Score the calibration rows, run every check, and set the threshold: lines 15 to 17 of the paper's Algorithm 1.
 
 `NPCallback`, `certify`, `renew`, `recalibrate` and `NPEstimator` all call `calibrate`. They differ only in their rows.
 """
@@ -67,7 +67,7 @@ def calibrate(
         provenance: What the caller knows: the weights' fingerprint, and any warnings of its own.
         scored: The result of `score_rows`, where several processes have shared that work.
     """
-    if scored is None:
+    if scored is None:  # line 15
         scored = score_rows(model, pipeline, rows.batches(), rows.label_reader())
     raise_proofs(scored.findings)
     evidence = rows.evidence(head, scored, pipeline.precision or dtype_name(widen(scored.scores)))
@@ -86,7 +86,7 @@ def calibrate(
         if evidence.scores.isnan().any():
             raise nan_scores_error(evidence.scores.isnan().any(dim=1).numpy())
         return head.keep_for_pooling(evidence, provenance, TO_BE_POOLED)
-    return head.calibrate_on(evidence, provenance)
+    return head.calibrate_on(evidence, provenance)  # lines 16 and 17
 
 
 def calibrate_and_warn(
@@ -98,7 +98,7 @@ def calibrate_and_warn(
     certified_by: str,
     findings: Sequence[Finding] = (),
 ) -> Head[Any]:
-    """Do as `calibrate` for a finished model, and issue the certificate's warnings. `findings` are the caller's."""
+    """Calibrate `head` for a finished model, and issue the certificate's warnings, with the caller's `findings`."""
     scorer = f"the function {model.extra_repr()}" if isinstance(model, Function) else f"a {type(model).__name__}"
     provenance = Provenance(fingerprint_model(model), scorer=scorer, certified_by=certified_by).with_findings(findings)
     calibrate(model, pipeline, rows, head, provenance)
@@ -115,18 +115,21 @@ def output_width(model: nn.Module, pipeline: ScoringPipeline, rows: CalibrationR
 
 
 def renew(scorer: CheckedScorer, loader: Any, groups: Any, subgroups: Any, label_key: LabelKey) -> Head[Any]:
-    """Return a new head like the scorer's, calibrated on fresh rows. Nothing that the old one promised is dropped."""
+    """Return a new head with the settings of the scorer's, calibrated on fresh rows.
+
+    It raises or warns where the new certificate would promise less than the old one.
+    """
     scorer.check()  # so that the pipeline follows a cast of the model; other weights are certified as they are
-    model, old, known = scorer.model, scorer.head.certificate, scorer.provenance
+    model, old, provenance = scorer.model, scorer.head.certificate, scorer.provenance
     old_subgroups = [bound.subgroup for bound in old.bounds if bound.subgroup is not None]
     if old_subgroups and subgroups is None:
         raise UnsafeSetupError(
             f"This predictor keeps its bound in each of the subgroups {old_subgroups}. Pass subgroups, one for each "
             "row. For a bound over all rows alone, use certify."
         )
-    is_unlabelled = label_key is None and known is not None and known.unlabelled
-    if label_key is None and known is not None:
-        label_key = all_normal if is_unlabelled else known.label_place
+    is_unlabelled = label_key is None and provenance is not None and provenance.unlabelled
+    if label_key is None and provenance is not None:
+        label_key = all_normal if is_unlabelled else provenance.label_place
     if label_key == COMPUTED:
         raise UnsafeSetupError("The calibration's labels came from a label_key function. Pass it to renew too.")
 
@@ -194,19 +197,20 @@ def _record_model(
 ) -> Provenance:
     """Record what the model computes: its scores for the probe, and how `score_fn` relates to its own output."""
     with pipeline.evaluating(model):
-        with preserve_state(model), _recording_calls(model) as real:
+        with preserve_state(model), _recording_calls(model) as real_calls:
             scores = pipeline.scores(model, copy_batch(batch)).cpu()
         is_random = _is_random(model, pipeline, batch)
-        with _recording_calls(model) as made_up:
+        with _recording_calls(model) as probe_calls:
             runs = run_probe(model, pipeline, provenance.layout, is_random=is_random)
+    tolerance = 2e-2 if "16" in pipeline.precision else 1e-5
     probe_scores = () if runs is None else tuple(runs.mean(dim=0).tolist())
     return replace(
         provenance,
         device=device_of(model).type,
         probe_scores=probe_scores,
-        probe_covers_model=not is_random and len(set(probe_scores)) > 2 and real.keys() <= made_up.keys(),
+        probe_covers_model=not is_random and len(set(probe_scores)) > 2 and real_calls.keys() <= probe_calls.keys(),
         probe_is_random=is_random,
-        **_compare_with_output(head, scores, real.get(model), 2e-2 if "16" in pipeline.precision else 1e-5),
+        **_compare_with_output(head, scores, real_calls.get(model), tolerance),
     )
 
 
@@ -225,7 +229,7 @@ def _recording_calls(model: nn.Module) -> Iterator[dict[nn.Module, Any]]:
 
 
 def _is_random(model: nn.Module, pipeline: ScoringPipeline, batch: Any) -> bool:
-    """Return whether a batch scores otherwise when it comes again."""
+    """Return whether scoring the same batch again gives other scores."""
     with preserve_state(model):
         random_state = random_state_of(model)
         before = random_state()
@@ -235,19 +239,19 @@ def _is_random(model: nn.Module, pipeline: ScoringPipeline, batch: Any) -> bool:
         return not all(torch.allclose(first, scores, 1e-4, 1e-6, equal_nan=True) for scores in again)
 
 
-def _compare_with_output(head: Head[Any], scores: Tensor, output: Any, slack: float) -> dict[str, Any]:
-    """Return the fields by which a head can tell the model's own `output` from the scores of a `score_fn`."""
+def _compare_with_output(head: Head[Any], scores: Tensor, output: Any, tolerance: float) -> dict[str, Any]:
+    """Return the provenance fields that let a head notice when it gets the model's `output` in place of `scores`."""
     try:
         output = as_scores(output).cpu()
         ours, theirs = head.shape_scores(scores).double(), head.shape_scores(output).double()
     except (TypeError, ValueError, RuntimeError):  # the output is no scores, so nobody can mistake it for them
         return {}
-    if ours.shape != theirs.shape or torch.allclose(ours, theirs, slack, slack):
+    if ours.shape != theirs.shape or torch.allclose(ours, theirs, tolerance, tolerance):
         return {}
     probabilities = theirs.softmax(1) if head.classes > 2 else theirs.sigmoid()
     last_columns = scores.double().reshape(len(ours), -1)[:, -head.columns :]
     is_wider = output.ndim == 2 and output[0].numel() > scores[0].numel()
     return {
-        "probabilities": torch.allclose(last_columns, probabilities, 0, slack),
+        "probabilities": torch.allclose(last_columns, probabilities, 0, tolerance),
         "foreign_columns": output.shape[1] if is_wider else 0,
     }

@@ -17,10 +17,7 @@ from np_torch.heads.base import Head
 from np_torch.heads.binary import NPHead
 from np_torch.heads.checkpoints import load_checkpoint
 from np_torch.heads.choice import opening_head, read_head
-from np_torch.inference.calibration import (
-    calibrate_and_warn,
-    output_width,
-)
+from np_torch.inference.calibration import calibrate_and_warn, output_width
 from np_torch.inference.ensemble import NPEnsemble
 from np_torch.inference.predictor import NPPredictor
 from np_torch.scoring.fingerprint import compare_weights

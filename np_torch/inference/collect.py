@@ -1,4 +1,4 @@
-"""Scores of any model, without a Trainer."""
+"""Score a loader with any model, without a Trainer, and pool the scores of several processes."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -12,9 +12,7 @@ from np_torch.data.loaders import check_sampler, rows_without_padding
 from np_torch.data.reading import sample_rows
 from np_torch.errors import as_warnings, emit
 from np_torch.heads.scores import as_scores, plain
-from np_torch.scoring.checks.independence import (
-    check_batch_independence,
-)
+from np_torch.scoring.checks.independence import check_batch_independence
 from np_torch.scoring.checks.rows import StreamRows, check_copies, check_one_label_each, check_shares_differ
 from np_torch.scoring.fingerprint import is_sharded
 from np_torch.scoring.labels import LabelKey, LabelReader
@@ -32,7 +30,7 @@ def collect_scores(
     label_key: LabelKey = None,
     progress: bool = True,
 ) -> tuple[Tensor, Tensor]:
-    """Return the scores and int64 labels of every row in `loader`, on the model's device.
+    """Score every row of `loader`, and read its label.
 
     The scores have the model's own shape, such as `(N,)` or `(N, K)`, and the labels are `(N,)`. Several labels of each
     row come as `(N, L)` floats, with NaN for the unknown. It warns of what its checks find, but has no certificate in
@@ -45,6 +43,14 @@ def collect_scores(
         label_key: The labels' place or key in a batch, or a function that gives a batch's labels. Pairs `(x, y)` and
             dicts with a usual key, such as "labels", need none.
         progress: Whether to show a progress bar.
+
+    Returns:
+        The scores and the labels, on the model's device.
+
+    Raises:
+        TypeError: If `model` is not a module.
+        UnsafeSetupError: If the loader's sampler weights or repeats rows.
+        ValueError: If the labels cannot be read, or there is not one for each row of scores.
 
     Examples:
         >>> import torch
@@ -92,20 +98,27 @@ def pool_scores(scores: Any, labels: Any, *, group: Any = None) -> tuple[Tensor,
         labels: Their `(N,)` labels, or `(N, L)` for several.
         group: The `torch.distributed` process group; by default all processes.
 
+    Returns:
+        The scores and the labels of all processes.
+
+    Raises:
+        UnsafeSetupError: If processes have provably scored the same rows.
+        ValueError: If a process has not one label for each row of scores.
+
     Examples:
         >>> from np_torch import pool_scores
         >>> scores, labels = pool_scores([0.5, 2.0], [0, 1])
         >>> scores.tolist(), labels.tolist()
         ([0.5, 2.0], [0, 1])
     """
-    own = (plain(as_scores(scores)).cpu(), plain(torch.as_tensor(labels)).cpu())
-    parts: list[Any] = [own]
+    local = (plain(as_scores(scores)).cpu(), plain(torch.as_tensor(labels)).cpu())
+    parts: list[Any] = [local]
     if dist.is_available() and dist.is_initialized():
         parts = [None] * dist.get_world_size(group)
-        dist.all_gather_object(parts, own, group=group)
+        dist.all_gather_object(parts, local, group=group)
     for part_scores, part_labels in parts:  # after the exchange, so that every process raises and none waits
         check_one_score_each(part_scores, len(part_labels))
-    parts = [part for part in parts if len(part[0])] or [own]
+    parts = [part for part in parts if len(part[0])] or [local]
     emit(check_shares_differ([part_scores for part_scores, _ in parts]))
     return torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
 

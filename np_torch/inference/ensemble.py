@@ -1,8 +1,7 @@
-"""A vote among models that were trained apart."""
+"""Combine models that were trained apart by a majority vote."""
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -15,16 +14,16 @@ from np_torch.heads.base import STATE_KEY
 from np_torch.heads.binary import NPHead, vote
 from np_torch.heads.checkpoints import load_checkpoint, save_checkpoint
 from np_torch.heads.scores import OwnScores
-from np_torch.heads.storage import FORMAT, check_format, find_record
+from np_torch.heads.storage import FORMAT, RECORD_KEY, check_format, find_record
 from np_torch.inference.loading import (
-    build_module,
     configured,
     head_to_save,
     is_lightning_class,
-    load_weights,
+    load_model,
     read_checkpoint,
     resize_buffers,
 )
+from np_torch.inference.predictor import CheckedModule
 from np_torch.scoring.pipeline import ScoreFn
 from np_torch.scoring.scorer import CheckedScorer, cached_scorer
 from np_torch.statistics.certificate import Certificate
@@ -39,7 +38,7 @@ ENSEMBLE_KEY = "np_torch_ensemble"
 Architecture = nn.Module | Callable[[], nn.Module]
 
 
-class NPEnsemble(nn.Module):
+class NPEnsemble(CheckedModule):
     """Flags a row when at least half of the `models`, each with its own calibrated head, flag it.
 
     To flag a row is to put it outside the protected class. Train the members with different `NPCallback(seed=...)`, or
@@ -81,6 +80,7 @@ class NPEnsemble(nn.Module):
 
     @property
     def is_calibrated(self) -> bool:
+        """Whether every member has a threshold."""
         return all(head.is_calibrated for head in self._heads)
 
     @property
@@ -115,20 +115,34 @@ class NPEnsemble(nn.Module):
         return joint
 
     def forward(self, x: Any, **more_inputs: Any) -> Tensor:
-        """Return the vote's int64 labels, of shape `(N,)`.
+        """Label rows by the members' vote.
 
         Args:
             x: N rows as the loader gives them, with or without labels, or the models' bare input.
             **more_inputs: Further inputs by name, such as a mask. They and `x` then go to each model as they are.
+
+        Returns:
+            `(N,)` int64 labels.
+
+        Raises:
+            NotCalibratedError: If a member has no threshold for its weights.
+            TypeError: If `more_inputs` are given with a `score_fn`.
         """
         return vote(self.flags(x, **more_inputs), self._heads[0].protected_class)
 
     def flags(self, x: Any, **more_inputs: Any) -> Tensor:
-        """Return `(N, members)` bools: whether each member puts the row outside the protected class.
+        """Return whether each member puts each row outside the protected class.
 
         Args:
             x: N rows, as `forward` takes them.
             **more_inputs: Further inputs by name, as for `forward`.
+
+        Returns:
+            `(N, members)` bools.
+
+        Raises:
+            NotCalibratedError: If a member has no threshold for its weights.
+            TypeError: If `more_inputs` are given with a `score_fn`.
         """
         scorers = self._scorers()
         if more_inputs and scorers[0].pipeline.score_fn is not None:
@@ -142,31 +156,51 @@ class NPEnsemble(nn.Module):
         return torch.cat(flags, dim=1)
 
     def vote_share(self, x: Any, **more_inputs: Any) -> Tensor:
-        """Return the `(N,)` share of members that put each row outside the protected class.
+        """Return the share of members that put each row outside the protected class.
 
         Args:
             x: N rows, as `forward` takes them.
             **more_inputs: Further inputs by name, as for `forward`.
+
+        Returns:
+            `(N,)` floats from 0 to 1.
+
+        Raises:
+            NotCalibratedError: If a member has no threshold for its weights.
+            TypeError: If `more_inputs` are given with a `score_fn`.
         """
         return self.flags(x, **more_inputs).float().mean(dim=1)
 
     def scores(self, batch: Any) -> Tensor:
-        """Return the `(N, members)` scores that `head` takes.
+        """Score rows with every member.
 
         Args:
             batch: N rows, as `forward` takes them.
+
+        Returns:
+            The `(N, members)` scores that `head` takes.
+
+        Raises:
+            NotCalibratedError: If a member has no threshold for its weights.
         """
         return self.scores_and_labels(batch)[0]
 
     def scores_and_labels(self, batch: Any) -> tuple[Tensor, Tensor]:
         """Return what `scores` and `forward` would, from one pass."""
-        own = [(head, scorer.scores(batch)) for scorer, head in zip(self._scorers(), self._heads, strict=True)]
-        flags = torch.cat([head.flags(OwnScores(scores)) for head, scores in own], dim=1)
-        matrix = torch.cat([head.shape_scores(scores) for head, scores in own], dim=1)
+        scored = [(head, scorer.scores(batch)) for scorer, head in zip(self._scorers(), self._heads, strict=True)]
+        flags = torch.cat([head.flags(OwnScores(scores)) for head, scores in scored], dim=1)
+        matrix = torch.cat([head.shape_scores(scores) for head, scores in scored], dim=1)
         return matrix, vote(flags, self._heads[0].protected_class)
 
     def to_lightning(self) -> "LightningModule":
-        """Return a module for `trainer.predict` whose steps give the vote's labels, as `NPPredictor.to_lightning`."""
+        """Wrap the ensemble for `trainer.predict`, as `NPPredictor.to_lightning` does.
+
+        Returns:
+            A LightningModule whose steps give the vote's labels.
+
+        Raises:
+            NotCalibratedError: If a member has no threshold.
+        """
         from np_torch.inference.predict_module import PredictingModule  # only now, since it imports Lightning
 
         return PredictingModule(self)
@@ -195,15 +229,20 @@ class NPEnsemble(nn.Module):
             path: The file: a path, an fsspec address or an open file.
             model: A module to copy for each member, or a function that builds one. Its weights are replaced.
             score_fn: As for the constructor.
+
+        Returns:
+            The ensemble, in eval mode.
+
+        Raises:
+            CheckpointError: If `save` did not write the file, or it is damaged or of a newer format.
         """
         saved = load_checkpoint(path)
         if ENSEMBLE_KEY not in saved:
             raise CheckpointError(f"{path} was not written by NPEnsemble.save. For checkpoints, use from_checkpoints.")
         check_format(saved[ENSEMBLE_KEY].get("format"), str(path))
         heads = [NPHead(members=members) for members in saved[ENSEMBLE_KEY]["members"]]
-        ensemble = cls(
-            [_in_dtype_of(saved["state_dict"], configured(_build(model))) for _ in heads], heads, score_fn=score_fn
-        )
+        models = [_in_dtype_of(saved["state_dict"], configured(_build(model))) for _ in heads]
+        ensemble = cls(models, heads, score_fn=score_fn)
         resize_buffers(ensemble, saved["state_dict"])
         ensemble.load_state_dict(saved["state_dict"])
         return ensemble
@@ -229,38 +268,36 @@ class NPEnsemble(nn.Module):
             delta: Another chance of exceeding it.
             score_fn: As for the constructor.
             weights_only: False builds all Python objects in the files, which can run their code.
+
+        Returns:
+            The ensemble, in eval mode.
+
+        Raises:
+            CheckpointError: If a file lacks its head or its weights, or the folds are not one of each from the same
+                data.
+            NotCalibratedError: If a fold's checkpoint has no held-out scores.
+            TooFewRowsError: If the held-out rows are too few for `alpha` and `delta`.
+            ValueError: If the members differ in α, δ or the protected class.
         """
         if isinstance(paths, str) or not hasattr(paths, "__len__"):
             raise TypeError(f"paths must be a list of checkpoints; got {paths!r}.")
-        is_class = is_lightning_class(model)
-        models = [] if is_class else [_build(model) for _ in paths]
-        checkpoints = [read_checkpoint(path, next(iter(models), None), weights_only) for path in paths]
-        names = list(map(str, paths))
-        files = list(zip(checkpoints, names, strict=True))
-        if any(fold_of(*file) for file in files):
-            heads = pool_folds(checkpoints, names, alpha=alpha, delta=delta)
+        models: list[Any] = [model if is_lightning_class(model) else _build(model) for _ in paths]
+        files = [(read_checkpoint(path, models[0], weights_only), str(path)) for path in paths]
+        if any(_fold_of(*file) for file in files):
+            heads = _pool_folds(files, alpha, delta)
         else:
             heads = [NPHead.from_loaded_checkpoint(*file, alpha=alpha, delta=delta) for file in files]
         for place, (checkpoint, name) in enumerate(files):
             if "state_dict" not in checkpoint:
                 raise CheckpointError(f"{name} holds a head but no weights. Use NPEnsemble(models, heads).")
-            if is_class:
-                models.append(build_module(model, paths[place], checkpoint, weights_only))
-            load_weights(models[place], checkpoint, heads[place], name, score_fn)
+            models[place] = load_model(models[place], paths[place], checkpoint, heads[place], score_fn, weights_only)
         return cls(models, heads, score_fn=score_fn)
 
     def _scorers(self, *, hooks: bool = True) -> list[CheckedScorer]:
         return [
-            cached_scorer(self, model, head, self.score_fn, strict=False, hooks=hooks, slot=f"_plan_{place}_{hooks}")
+            cached_scorer(self, model, head, self.score_fn, strict=False, hooks=hooks, slot=f"_scorer_{place}_{hooks}")
             for place, (model, head) in enumerate(zip(self.models, self._heads, strict=True))
         ]
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "NPEnsemble":
-        super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
-        with suppress(RuntimeError):
-            for scorer in self._scorers():
-                scorer.check()  # now, so that no batch waits for it
-        return self
 
     @property
     def _heads(self) -> list[NPHead]:
@@ -290,18 +327,19 @@ def _in_dtype_of(state: Mapping[str, Any], built: nn.Module) -> nn.Module:
     return built.to(dtypes.pop()) if len(dtypes) == 1 else built
 
 
-def fold_of(checkpoint: Mapping[str, Any], name: str) -> tuple[int, int, str] | None:
+def _fold_of(checkpoint: Mapping[str, Any], name: str) -> tuple[int, int, str] | None:
     """Return which fold a checkpoint left out, of how many, and a digest of the data and its cut."""
     record = find_record(checkpoint, name)
     return (record and record.get("split") and record["split"].get("fold")) or None
 
 
-def pool_folds(checkpoints: Sequence[Mapping[str, Any]], names: Sequence[str], **levels: Any) -> list[NPHead]:
-    """Return each member's head. All have the threshold of all folds' scores, and each names its own weights."""
-    _check_folds([fold_of(*pair) for pair in zip(checkpoints, names, strict=True)], names)
-    heads = [
-        NPHead.from_record(checkpoint["np_torch"], name) for checkpoint, name in zip(checkpoints, names, strict=True)
-    ]
+def _pool_folds(
+    files: Sequence[tuple[Mapping[str, Any], str]], alpha: float | None, delta: float | None
+) -> list[NPHead]:
+    """Return a head for each checkpoint and its name. All get one threshold, from the scores of all folds."""
+    names = [name for _, name in files]
+    _check_folds([_fold_of(*file) for file in files], names)
+    heads = [NPHead.from_record(checkpoint[RECORD_KEY], name) for checkpoint, name in files]
     parts = []
     for head, name in zip(heads, names, strict=True):
         if head.evidence is None:
@@ -311,14 +349,14 @@ def pool_folds(checkpoints: Sequence[Mapping[str, Any]], names: Sequence[str], *
         raise CheckpointError(f"The folds were scored in {sorted(precisions)}. Train them all in one precision.")
     scores, labels = torch.cat([part.scores for part in parts]), torch.cat([part.labels for part in parts])
     pooled = replace(parts[0], scores=scores, labels=labels, out_of_fold=True, holdout=None, band=None)
-    doubts = fold_warnings(len(heads))
-    provenances = [
-        head.provenance and replace(head.provenance, warnings=head.provenance.warnings + doubts) for head in heads
-    ]
-    return [
-        head.blank(**head.changes(**levels)).calibrate_on(pooled, own)
-        for head, own in zip(heads, provenances, strict=True)
-    ]
+
+    def calibrated(head: NPHead) -> NPHead:
+        provenance = head.provenance  # each keeps the fingerprint of its own weights
+        if provenance is not None:
+            provenance = replace(provenance, warnings=provenance.warnings + fold_warnings(len(heads)))
+        return head.blank(**head.changes(alpha=alpha, delta=delta)).calibrate_on(pooled, provenance)
+
+    return [calibrated(head) for head in heads]
 
 
 def _check_folds(folds: Sequence[tuple[int, int, str] | None], names: Sequence[str]) -> None:

@@ -35,6 +35,7 @@ class _Graph(nn.Module):
 
 
 def to_onnx(scorer: CheckedScorer, path: Source, example: Any) -> None:
+    """Export the scorer's model and head to `path`, and check the file in ONNX Runtime if that is installed."""
     if not (find_spec("onnx") and find_spec("onnxscript")):
         raise ImportError('to_onnx needs onnx and onnxscript: pip install "np-torch[onnx]".')
     if isinstance(scorer.model, Function):
@@ -48,10 +49,10 @@ def to_onnx(scorer: CheckedScorer, path: Source, example: Any) -> None:
     has_rows = [each.shape[:1] == (rows,) for each in tensors]
     # The exporter would fix an axis of length 1. Each tensor is a copy, since it would also join those that are one.
     tensors = [
-        torch.cat([each, each])[: max(rows, 2)] if own else each.clone()
-        for each, own in zip(tensors, has_rows, strict=True)
+        torch.cat([each, each])[: max(rows, 2)] if is_batched else each.clone()
+        for each, is_batched in zip(tensors, has_rows, strict=True)
     ]
-    shapes = tuple(_free_axes(each, own) for each, own in zip(tensors, has_rows, strict=True))
+    shapes = tuple(_free_axes(each, is_batched) for each, is_batched in zip(tensors, has_rows, strict=True))
     with SHARED_STATE, evaluating(scorer.model):
         graph = _Graph(scorer, example)
         graph.training = False
@@ -85,7 +86,7 @@ def _without_labels(scorer: CheckedScorer, example: Any) -> Any:
 
 
 def _free_axes(tensor: Tensor, has_rows: bool) -> dict[int, Any]:
-    """The rows are free, and so is any axis that the model leaves free, but for those of an image."""
+    """Return the axes of any length: the rows, and those that the model leaves free, except an image's."""
     axes = range(tensor.ndim if tensor.ndim < 4 else 1)
     return {axis: torch.export.Dim.DYNAMIC if has_rows and not axis else torch.export.Dim.AUTO for axis in axes}
 
@@ -102,14 +103,14 @@ def _names(example: Any, prefix: str = "input") -> list[str]:
 
 
 def _squeeze(self: Any, dim: int) -> Any:
-    """torch leaves an axis that is longer than 1 as it is. The exporter would write a file that cannot be loaded."""
+    """Translate `squeeze` so that it keeps an axis longer than 1, as torch does. The default's file does not load."""
     from onnxscript import opset18
 
     return opset18.Squeeze(self, [dim]) if len(self.shape) and self.shape[dim] == 1 else opset18.Identity(self)
 
 
 def _check_in_runtime(content: bytes, inputs: dict[str, Tensor], expected: Tensor, rounding: float) -> list[Finding]:
-    """Run the file on the example, where ONNX Runtime is there."""
+    """Run the file on the example and compare its scores, if ONNX Runtime is installed."""
     if not find_spec("onnxruntime"):
         return []
     import onnxruntime
@@ -126,7 +127,7 @@ def _check_in_runtime(content: bytes, inputs: dict[str, Tensor], expected: Tenso
 
 
 def _drop_unused_inputs(graph: Any) -> None:
-    """A runtime would ask for them: labels, weights and identifiers."""
+    """Remove inputs such as labels, weights and identifiers, which a runtime would otherwise ask for."""
     for unused in [each for each in graph.inputs if not each.uses()]:
         graph.inputs.remove(unused)
     if [each.name for each in graph.inputs] == ["input_0"]:

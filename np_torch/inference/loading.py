@@ -1,4 +1,4 @@
-"""Give a model the weights of a checkpoint, by the steps of Lightning's own loading."""
+"""Load a checkpoint's weights into a model as Lightning would, and collect what a saved predictor needs."""
 
 import copy
 import inspect
@@ -26,12 +26,26 @@ TRUST = "If you trust the file, pass weights_only=False."
 
 
 def read_checkpoint(path: Source, model: Any, weights_only: bool) -> dict[str, Any]:
-    """Of the Python objects in the file, only modules of the classes that `model` holds are built."""
+    """Read a checkpoint. With `weights_only`, the only objects built are modules of the classes that `model` holds."""
     classes = {type(part) for part in model.modules() if part is not model} if isinstance(model, nn.Module) else set()
     return load_checkpoint(path, skip_objects=weights_only, shards=True, trusted=not weights_only, allowed=classes)
 
 
-def build_module(kind: Any, path: Source, checkpoint: Mapping[str, Any], weights_only: bool) -> nn.Module:
+def load_model(
+    model: Any,
+    path: Source,
+    checkpoint: dict[str, Any],
+    head: Head[Any],
+    score_fn: ScoreFn | str | None,
+    weights_only: bool,
+) -> nn.Module:
+    """Return `model` with the weights of the checkpoint read from `path`. A LightningModule's class is built first."""
+    built: nn.Module = _build_module(model, path, checkpoint, weights_only) if is_lightning_class(model) else model
+    _load_weights(built, checkpoint, head, str(path), score_fn)
+    return built
+
+
+def _build_module(kind: Any, path: Source, checkpoint: Mapping[str, Any], weights_only: bool) -> nn.Module:
     """Build a LightningModule from the hyperparameters in a checkpoint."""
     advice = "Build the model yourself, and pass that."
     if checkpoint.get("hyper_parameters") and without_blanks(dict(checkpoint))[1]:
@@ -72,6 +86,7 @@ def head_to_save(scorer: CheckedScorer) -> Head[Any]:
 
 
 def is_lightning_class(model: Any) -> bool:
+    """Return whether `model` is a LightningModule's class, without importing Lightning."""
     return isinstance(model, type) and issubclass(model, nn.Module) and hasattr(model, "load_from_checkpoint")
 
 
@@ -82,10 +97,10 @@ def configured(model: nn.Module) -> nn.Module:
     return model
 
 
-def load_weights(
-    model: nn.Module, checkpoint: dict[str, Any], head: Head[Any], name: str, score_fn: ScoreFn | str | None = None
+def _load_weights(
+    model: nn.Module, checkpoint: dict[str, Any], head: Head[Any], name: str, score_fn: ScoreFn | str | None
 ) -> None:
-    """Load the weights in the dtype that `head` was calibrated in, and report the doubts that it keeps."""
+    """Load the weights in the dtype that `head` was calibrated in, and issue its certificate's warnings."""
     if "state_dict" not in checkpoint and head.provenance is not None and head.provenance.scorer:
         return emit(map(Finding, head.certificate.warnings))  # what was recalibrated has its own file
     if "state_dict" not in checkpoint:
@@ -98,11 +113,24 @@ def load_weights(
 
     stored = {plain_key(key): value for key, value in checkpoint["state_dict"].items()}
     heads = head_keys(model)
-    own = model.state_dict()
-    keys = [key for key in own if key not in heads]
+    live = model.state_dict()
+    keys = [key for key in live if key not in heads]
     prefix = _prefix(stored, [plain_key(key) for key in keys], name)
     state = OrderedDict((key, stored.pop(prefix + plain_key(key))) for key in keys if prefix + plain_key(key) in stored)
-    vars(state).update(getattr(own, "__dict__", {}))  # the layers' version numbers, which quantised ones need
+    vars(state).update(getattr(live, "__dict__", {}))  # the layers' version numbers, which quantised ones need
+    _load_state(model, state, name, has_objects=has_objects)
+    _copy_head_into(model, head)
+
+    is_strict = getattr(model, "strict_loading", False) and not prefix
+    spare = [key for key in stored if is_strict and not key.endswith(f".{STATE_KEY}")]
+    findings = _check_keys(model, head, score_fn, name, [key for key in keys if key not in state], spare)
+    if prefix and not (head.provenance and head.provenance.probe_scores):
+        ends = f"the inputs or outputs of {prefix[:-1]!r}"
+        findings.append(Finding(f"{name} does not say whether its module changed {ends}. Use that module."))
+    emit([*findings, *map(Finding, head.certificate.warnings)])
+
+
+def _load_state(model: nn.Module, state: Mapping[str, Any], name: str, *, has_objects: bool) -> None:
     resize_buffers(model, state)
     try:
         model.load_state_dict(state, strict=False)
@@ -114,19 +142,15 @@ def load_weights(
         raise CheckpointError(
             f"{name} holds the weights of another design. To certify a quantised copy, use recalibrate. {error}"
         ) from error
+
+
+def _copy_head_into(model: nn.Module, head: Head[Any]) -> None:
+    """Give the calibration to any head of its kind that the model holds."""
     if getattr(model, "head_is_open", False) and not head.is_like(model.get_submodule("head")):  # type: ignore[arg-type]
         model.head = head.blank()
     for part in model.modules():
         if isinstance(part, Head) and part.is_like(head):
             part.copy_from(head)
-
-    is_strict = getattr(model, "strict_loading", False) and not prefix
-    spare = [key for key in stored if is_strict and not key.endswith(f".{STATE_KEY}")]
-    findings = _check_keys(model, head, score_fn, name, [key for key in keys if key not in state], spare)
-    if prefix and not (head.provenance and head.provenance.probe_scores):
-        ends = f"the inputs or outputs of {prefix[:-1]!r}"
-        findings.append(Finding(f"{name} does not say whether its module changed {ends}. Use that module."))
-    emit([*findings, *map(Finding, head.certificate.warnings)])
 
 
 def _check_keys(
@@ -152,6 +176,7 @@ def _check_keys(
 
 
 def _after_hook(model: Any, checkpoint: dict[str, Any], name: str) -> dict[str, Any]:
+    """Return the checkpoint as the model's `on_load_checkpoint` leaves it."""
     if not hasattr(model, "on_load_checkpoint"):
         return checkpoint
     readable, skipped = without_blanks(checkpoint)
@@ -166,7 +191,7 @@ def _after_hook(model: Any, checkpoint: dict[str, Any], name: str) -> dict[str, 
 
 
 def resize_buffers(model: nn.Module, state: Mapping[str, Any]) -> None:
-    """Training may have filled an empty buffer, as a memory bank, and with whole numbers."""
+    """Give buffers the shape and type of those in `state`: training may fill an empty one, even with integers."""
     for key, buffer in list(model.named_buffers()):
         if isinstance(stored := state.get(key), Tensor) and not nn.parameter.is_lazy(buffer):
             dtype = buffer.dtype if buffer.is_floating_point() == stored.is_floating_point() else stored.dtype

@@ -1,4 +1,4 @@
-"""A predictor or an ensemble as a LightningModule, and the parts of a batch that are no input."""
+"""Wrap a predictor or an ensemble as a LightningModule, and read the parts of a batch that are not inputs."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -20,30 +20,31 @@ from np_torch.scoring.pipeline import WEIGHTS, ScoringPipeline, own_hooks, pipel
 Key = int | str | Callable[[Any], Any]
 """A part's place or key in a batch, or a function that gives it."""
 
-OUR_COLUMNS = ("loader", "row", "score", "label", "subgroup")
-
 
 class Decisions(NamedTuple):
+    """A batch's scores, and the labels that the head gives them."""
+
     scores: Tensor
     """`(N, K)`, in float32 or float64, as the head takes them."""
     labels: Tensor
 
     @classmethod
     def of(cls, head: Head[Any], scores: Tensor, subgroups: Any) -> "Decisions":
+        """Let `head` label the `scores`."""
         return cls(head.shape_scores(scores), head.decide(OwnScores(scores), subgroups))
 
 
 class PredictingModule(LightningModule):
-    """Each step gives what the predictor gives for the loader's batch. `to_lightning` builds it."""
+    """A LightningModule whose `predict_step` calls a predictor. `to_lightning` builds it."""
 
     def __init__(self, predictor: Any, subgroups: Key | None = None) -> None:
-        """`predictor` is an `NPPredictor` or an `NPEnsemble`."""
+        """Wrap an `NPPredictor` or an `NPEnsemble`."""
         super().__init__()
         self.predictor, self.subgroups = predictor, subgroups
         self.column_keys: Sequence[Key] = ()
         """The parts of a batch that a writer copies."""
         self.latest: Decisions | None = None
-        """Those of the last step, for a writer."""
+        """The last step's scores and labels, for a writer."""
         self._unchecked_hooks: dict[str, Any] = {}
         self.allow_zero_length_dataloader_with_multiple_devices = True
         self._check_subgroups()
@@ -67,7 +68,7 @@ class PredictingModule(LightningModule):
         return batch  # the predictor moves it, between its model's hooks, and not at all for a model on the host
 
     def configure_callbacks(self) -> Sequence[Callback]:
-        # The only hook that comes before the callbacks' own, where an NPCallback would give up its model for this one.
+        # No other hook comes before `NPCallback.setup`, in which the callback would drop its model for this one.
         if lightning_api.np_callbacks(self.trainer):
             raise UnsafeSetupError(
                 "This predictor has its threshold, and the Trainer's NPCallback another model's. "
@@ -82,12 +83,10 @@ class PredictingModule(LightningModule):
     def setup(self, stage: str) -> None:
         self._check_subgroups()
         self._check_precision()
-        # The predictor's route starts at the loader, so a DataModule's hooks would come on top of it.
+        # The predictor takes batches as the loader gives them, so a DataModule's hooks would prepare them twice.
         model, head = self._first_member()
-        pipeline, recorded = (
-            pipeline_for(model, head, self.predictor.score_fn),
-            head.provenance.hooks if head.provenance else (),
-        )
+        pipeline = pipeline_for(model, head, self.predictor.score_fn)
+        recorded = head.provenance.hooks if head.provenance else ()
         self._unchecked_hooks = {
             name: hook
             for name, hook in own_hooks(getattr(self.trainer, "datamodule", None)).items()
@@ -123,17 +122,17 @@ class PredictingModule(LightningModule):
             raise ValueError(NO_SUBGROUPS)
 
     def _check_precision(self) -> None:
-        """The default precision changes nothing, and the certificate's only what the predictor would."""
-        given, own = str(self.trainer.precision), self.certificate.precision
+        """Refuse a Trainer's precision other than the default or the certificate's, or one that rounds subgroups."""
+        given, certified = str(self.trainer.precision), self.certificate.precision
         rounds_subgroups = given in WEIGHTS and self.subgroups is not None
-        if given != "32-true" and (given != own or rounds_subgroups):
+        if given != "32-true" and (given != certified or rounds_subgroups):
             raise UnsafeSetupError(
                 f"A Trainer with precision={given!r} would cast the predictor or its batches. Leave precision out: "
-                f"the predictor scores in its certificate's, {own}, by itself. recalibrate certifies another."
+                f"the predictor scores in its certificate's, {certified}, by itself. recalibrate certifies another."
             )
 
     def _check_hooks(self, batch: Any) -> None:
-        """Skipping a DataModule's hooks is harmless if they leave the first batch as it is."""
+        """Raise if the DataModule's hooks, which are skipped, would have changed the first batch."""
         hooks, self._unchecked_hooks = self._unchecked_hooks, {}
         if digest(ScoringPipeline(hooks=hooks).prepare(batch, self.device)) != digest(batch):
             raise UnsafeSetupError(
@@ -144,38 +143,28 @@ class PredictingModule(LightningModule):
 
 
 def check_key(name: str, key: Any) -> None:
+    """Raise `TypeError` unless `key` can name a part of a batch."""
     if isinstance(key, bool) or not (isinstance(key, int | str) or callable(key)):
         raise TypeError(f"{name} must be a place or key in a batch, or a function of the batch; got {key!r:.60}.")
 
 
-def check_columns(columns: Any) -> dict[str, Key]:
-    """Return each column's key, by its name."""
-    if isinstance(columns, Sequence) and all(isinstance(name, str) for name in columns):
-        columns = {name: name for name in ([columns] if isinstance(columns, str) else columns)}
-    if not (isinstance(columns, Mapping) and all(isinstance(name, str) for name in columns)):
-        raise TypeError(f'columns must be keys of a batch, or map names to places, as {{"id": 2}}; got {columns!r}.')
-    for name, key in columns.items():
-        check_key(f"The column {name!r}", key)
-        if name.lower() in OUR_COLUMNS:  # SQL ignores case
-            raise ValueError(f'The writer has its own {name!r}. Give yours another name: {{"my_{name}": {key!r}}}.')
-    return dict(columns)
-
-
 def read_column(batch: Any, name: str, key: Key) -> Any:
-    """Return a copy, since a step may change its batch, and a worker's tensors hold shared memory."""
+    """Return a copy of a batch's part: a step may change its batch, and a worker's tensors hold shared memory."""
     try:
         if isinstance(batch, Tensor) and not callable(key):  # indexing would give a row
             raise TypeError("it is one tensor")
         part = key(batch) if callable(key) else part_of(batch, key)
         if isinstance(part, str | bytes) or getattr(part, "ndim", None) == 0:
             raise TypeError("that is one value, and each row needs its own")
-        return plain(part) if isinstance(part, Tensor) else part.copy() if isinstance(part, np.ndarray) else list(part)
+        if isinstance(part, Tensor):
+            return plain(part)
+        return part.copy() if isinstance(part, np.ndarray) else list(part)
     except (LookupError, AttributeError, TypeError) as error:
         raise ValueError(f"{name!r} cannot be read from a batch by {key!r}. {describe(error)}") from error
 
 
 def without_columns(batch: Any, keys: Iterable[Key | None], head: Head[Any]) -> Any:
-    """Drop those of these parts that the held-out batches lacked, or a model might take them for inputs."""
+    """Drop the parts at `keys` that the held-out batches lacked, since a model might take them for inputs."""
     layout, keys = head.provenance and head.provenance.layout, list(keys)
     if not layout or "parts" not in layout:
         return batch

@@ -1,4 +1,4 @@
-"""A model with its head: from a batch to labels."""
+"""Label batches with a trained model and its calibrated head."""
 
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -16,11 +16,10 @@ from np_torch.heads.storage import RECORD_KEY, make_record
 from np_torch.inference.calibration import band_of_head, renew
 from np_torch.inference.export import to_onnx
 from np_torch.inference.loading import (
-    build_module,
     checkpoint_of,
     head_to_save,
     is_lightning_class,
-    load_weights,
+    load_model,
     read_checkpoint,
 )
 from np_torch.inference.verify import Verification, verify
@@ -33,8 +32,22 @@ if TYPE_CHECKING:
     from lightning.pytorch import LightningModule
 
 
-class NPPredictor(nn.Module):
-    """Labels batches by the route that scored the held-out rows, and refuses weights that the head does not name.
+class CheckedModule(nn.Module):
+    """The base of `NPPredictor` and `NPEnsemble`. It checks their models again after each move or cast."""
+
+    def _scorers(self) -> list[CheckedScorer]:
+        raise NotImplementedError
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "CheckedModule":
+        super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
+        with suppress(RuntimeError):
+            for scorer in self._scorers():
+                scorer.check()  # now, so that no batch waits for it
+        return self
+
+
+class NPPredictor(CheckedModule):
+    """Labels batches, scored as the held-out rows were, and checks that the model is the one that was calibrated.
 
     A batch is as the loader gave it, with or without labels, or the bare input. It is scored in eval mode, without
     gradients, on the model's device and in the certificate's precision. Threads may share a predictor.
@@ -75,35 +88,60 @@ class NPPredictor(nn.Module):
 
     @property
     def band(self) -> NPROCBand | None:
-        """The NP-ROC band of the calibration rows. None unless they were of two classes, with one threshold."""
+        """The NP-ROC band of the calibration rows.
+
+        Returns:
+            The band, or None unless the head has one threshold for two classes and held-out scores of both.
+        """
         return band_of_head(self.head)
 
     def forward(self, batch: Any, subgroups: Any = None) -> Tensor:
-        """Return int64 labels on the model's device: `(N,)`, or `(N, L)` for several labels.
+        """Label a batch.
 
         Args:
             batch: N rows as the loader gives them, with or without labels, or the model's bare input.
             subgroups: Each row's subgroup, `(N,)`, for a head that was calibrated with them. Each row then meets its
                 own subgroup's threshold, and not the most cautious one.
+
+        Returns:
+            int64 labels on the model's device: `(N,)`, or `(N, L)` for several labels.
+
+        Raises:
+            NotCalibratedError: If the head has no threshold for the model's weights.
+            UnsafeSetupError: If the scoring provably differs from the calibration's, as without its `score_fn`.
         """
         return self.head.decide(OwnScores(self.scores(batch)), subgroups)
 
     def scores(self, batch: Any) -> Tensor:
-        """Return the `(N, ...)` scores that the head takes, as `head.audit` and `NPMonitor.update` need them.
+        """Score a batch, as `head.audit` and `NPMonitor.update` need it.
 
         Args:
             batch: N rows, as `forward` takes them.
+
+        Returns:
+            The `(N, ...)` scores that the head takes.
+
+        Raises:
+            NotCalibratedError: If the head has no threshold for the model's weights.
+            UnsafeSetupError: If the scoring provably differs from the calibration's, as without its `score_fn`.
         """
         return self._checked_scorer().scores(batch)
 
     def verify(self, loader: Iterable[Any], *, label_key: LabelKey = None) -> Verification:
-        """Score the held-out rows again, and raise `UnsafeSetupError` if more than rounding has changed their scores.
+        """Score the held-out rows again, and check that only rounding has changed their scores.
 
         Args:
             loader: Prepares rows as in use. It is over the training data set, shuffled or not, or over just the
                 held-out rows, `head.evidence.holdout.unique()`. After a fit with `calibration_loader`, it is over
                 those rows.
             label_key: The labels' place or key in a batch, or a function that gives a batch's labels.
+
+        Returns:
+            How many rows were compared, and how far their scores moved.
+
+        Raises:
+            UnsafeSetupError: If the scores differ by more than rounding, or the loader gives other rows.
+            CheckpointError: If the head has no held-out scores that one model could give.
         """
         return verify(self._checked_scorer(), loader, label_key)
 
@@ -150,6 +188,11 @@ class NPPredictor(nn.Module):
         Args:
             path: Where to write: a path, an fsspec address or an open file.
             example: A batch, or the bare input.
+
+        Raises:
+            ImportError: If onnx or onnxscript is not installed.
+            TypeError: If the model is a function, or the example holds no tensors.
+            NotCalibratedError: If the head has no threshold for the model's weights.
         """
         to_onnx(self._checked_scorer(), path, example)
 
@@ -158,6 +201,10 @@ class NPPredictor(nn.Module):
 
         Args:
             path: Where to write: a path, an fsspec address or an open file.
+
+        Raises:
+            NotCalibratedError: If the head has no threshold for the model's weights.
+            UnsafeSetupError: If the scoring provably differs from the calibration's.
         """
         scorer = self._checked_scorer()
         raise_proofs(scorer.check())
@@ -186,22 +233,36 @@ class NPPredictor(nn.Module):
             alpha: Another bound, for which the held-out scores are ranked again.
             delta: Another chance of exceeding it.
             weights_only: False builds all Python objects in the file, which can run its code.
+
+        Returns:
+            A predictor around the loaded model, in eval mode.
+
+        Raises:
+            CheckpointError: If the file is damaged, lacks a head or weights, or is of another design than `model`.
+            TooFewRowsError: If the held-out rows are too few for `alpha` and `delta`.
+            UnsafeSetupError: If the scoring provably differs from the calibration's, as without its `score_fn`.
         """
         model = model if is_lightning_class(model) else as_module(model, "model")
         checkpoint = read_checkpoint(path, model, weights_only)
         head = read_head(checkpoint, str(path), alpha=alpha, delta=delta)
-        built = model if isinstance(model, nn.Module) else build_module(model, path, checkpoint, weights_only)
-        load_weights(built, checkpoint, head, str(path), score_fn)
+        built = load_model(model, path, checkpoint, head, score_fn, weights_only)
         return cls(built, head, score_fn=score_fn).eval()
 
     def to_lightning(self, *, subgroups: int | str | Callable[[Any], Any] | None = None) -> "LightningModule":
-        """Return a module for `trainer.predict`, whose steps give this predictor's labels for the loader's batches.
+        """Wrap the predictor for `trainer.predict`.
 
         It scores in the certificate's precision, so leave the Trainer's out. `NPPredictionWriter` stores the result.
 
         Args:
             subgroups: The key, place or function that gives a batch's `(N,)` subgroups. Each row then meets its own
                 subgroup's threshold.
+
+        Returns:
+            A LightningModule whose steps give this predictor's labels for the loader's batches.
+
+        Raises:
+            NotCalibratedError: If the head has no threshold.
+            ValueError: If `subgroups` is given, and the head was calibrated without them.
 
         Examples:
             >>> import torch
@@ -224,8 +285,5 @@ class NPPredictor(nn.Module):
         remembered = self._method if head.provenance is None else None
         return cached_scorer(self, self.model, head, self.score_fn or remembered)
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "NPPredictor":
-        super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
-        with suppress(RuntimeError):
-            self._checked_scorer().check()  # now, so that no batch waits for it
-        return self
+    def _scorers(self) -> list[CheckedScorer]:
+        return [self._checked_scorer()]

@@ -1,4 +1,4 @@
-"""Whether the pipeline at hand gives the held-out rows the scores that were calibrated on."""
+"""Check that a predictor still gives the held-out rows the scores that it was calibrated on."""
 
 import math
 from collections.abc import Iterable
@@ -28,7 +28,7 @@ ACCELERATOR_ROUNDING = 1e-2
 
 @dataclass(frozen=True)
 class Verification:
-    """What `NPPredictor.verify` found, where it passed.
+    """The result of an `NPPredictor.verify` that passed.
 
     Attributes:
         rows: How many held-out rows were compared.
@@ -87,6 +87,8 @@ def verify(scorer: CheckedScorer, loader: Iterable[Any], label_key: LabelKey) ->
 
 
 def _changed_sides(head: Head[Any], stored: Evidence, scores: Tensor) -> int:
+    """Count the protected rows that the new `scores` put on the other side of a threshold."""
+
     def sides(given: Tensor) -> Tensor:
         if stored.subgroups is not None:
             return head.decide(OwnScores(given), [stored.subgroup_values[code] for code in stored.subgroups.tolist()])
@@ -96,8 +98,8 @@ def _changed_sides(head: Head[Any], stored: Evidence, scores: Tensor) -> int:
 
     differs = (sides(stored.scores) != sides(scores)).reshape(len(scores), -1).numpy()
     labels = stored.labels.numpy()
-    own = [
+    by_bound = [
         bound.rows(labels) & (differs.any(axis=1) if bound.label is None else differs[:, bound.label])
         for bound in head.task
     ]
-    return int(np.any(own, axis=0).sum())
+    return int(np.any(by_bound, axis=0).sum())

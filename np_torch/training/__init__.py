@@ -1,1 +1,1 @@
-"""Everything that needs Lightning."""
+"""Train, calibrate and predict with a Lightning Trainer."""

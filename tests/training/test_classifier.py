@@ -24,7 +24,7 @@ from np_torch import (
     np_roc,
     rank_threshold,
 )
-from np_torch.training.classifier import inputs as classifier_inputs
+from np_torch.training.classifier import classifier as classifier_module
 
 CODES = torch.tensor([16_777_215.0, 12_345_677.0, 70_001.0])
 QUIET = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False, "accelerator": "cpu"}
@@ -117,7 +117,7 @@ def test_scaling_sees_rows_after_the_transfer_hooks(fitted):
 
 
 def test_scaling_of_a_long_table_comes_from_evenly_spaced_rows(monkeypatch):
-    monkeypatch.setattr(classifier_inputs, "SAMPLE_ROWS", 100)
+    monkeypatch.setattr(classifier_module, "SAMPLE_ROWS", 100)
     model, (x, y) = classifier(), table()
     trainer = make_trainer(max_epochs=1)
     trainer.fit(model, loader(x, y))

@@ -1,16 +1,13 @@
 """Tie a callback to the Trainer that is running, and keep its head on the calibration of the module's weights."""
 
-import os
-import tempfile
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 
 from np_torch.data.options import Options
 from np_torch.data.split import StoredSplit, remember, split_of
-from np_torch.errors import UnsafeSetupError, emit, warn
+from np_torch.errors import emit
 from np_torch.heads.base import Head
 from np_torch.heads.choice import check_task_suits, has_open_head, kind_of, opening_head
 from np_torch.heads.storage import find_record
@@ -18,18 +15,21 @@ from np_torch.internals import lightning_api
 from np_torch.internals.patches import Patch, wrap_method
 from np_torch.scoring.checks.model import changed_weights
 from np_torch.scoring.collectives import Collectives
-from np_torch.scoring.fingerprint import Difference, head_keys
+from np_torch.scoring.fingerprint import Difference
 from np_torch.scoring.model_state import SHARED_STATE, is_observed
 from np_torch.training.callback.calibrator import Calibrator
 from np_torch.training.callback.fit import Fit
 from np_torch.training.callback.loops import InferenceWatcher
 from np_torch.training.callback.report import LoopScores
+from np_torch.training.callback.resume import head_after_loading
 from np_torch.training.callback.setup_checks import can_calibrate, find_head, trained_on_all_rows
 
 STALE = "The model's weights have changed since calibration. Pass their checkpoint as ckpt_path."
 
 
 class Attachment:
+    """An `NPCallback`'s state: its head, its patches of the Trainer, and the objects of the running stage."""
+
     def __init__(self, options: Options, callback: Callback) -> None:
         self.options, self.callback = options, callback
         self.head = opening_head(options.task, **options.head_changes)
@@ -39,18 +39,21 @@ class Attachment:
         self.watcher: InferenceWatcher | None = None
         """While the Trainer validates, tests or predicts."""
         self.test_report: LoopScores | None = None
-        self._split: StoredSplit | None = None  # of a copy, which has no calibrator
+        self._split: StoredSplit | None = None  # for a pickled or copied callback, which has no calibrator
         self._patches: list[Patch] = []
 
     @property
     def split(self) -> StoredSplit | None:
+        """The held-out rows of the module's weights, if any are known."""
         return self._split if self.calibrator is None else self.calibrator.split
 
     def attach(self, trainer: Trainer, module: LightningModule, *, fitting: bool = False) -> Calibrator:
         """Have the Trainer's checkpoints calibrated from now on."""
         previous, split = self.calibrator, self.split
         if previous is not None and previous.module is not module:
-            self.head = self._own_head(fitting)  # the old one stays with whoever kept it beside the old model
+            self.head = self._head_for_new_module(
+                fitting
+            )  # the old one stays with whoever kept it beside the old model
             previous, split = None, None if fitting else split
         self.calibrator = calibrator = Calibrator(self.options, trainer, module, self.head)
         calibrator.split = split_of(module) or split
@@ -63,6 +66,7 @@ class Attachment:
         return calibrator
 
     def begin(self, trainer: Trainer, module: LightningModule, *, fitting: bool) -> None:
+        """Patch the Trainer for the stage that starts. `end` undoes that."""
         calibrator = self.attach(trainer, module, fitting=fitting)
         self._patches = [wrap_method(trainer.strategy, "load_model_state_dict", self._load)]
         if lightning_api.is_model_parallel(trainer):
@@ -87,7 +91,7 @@ class Attachment:
                 self.test_report.failure = "A forward hook on the model would see each row twice."
 
     def end(self) -> None:
-        """Leave only the checkpoint wrapper in place."""
+        """Undo the stage's patches. The checkpoint wrapper stays, for saves after the fit."""
         while self._patches:
             self._patches.pop().undo()
         if self.fit is not None:
@@ -97,14 +101,14 @@ class Attachment:
     def locate_head(self, other: Head[Any] | None = None) -> Head[Any]:
         """Find the head, or put `other` in its place. The module may build its own in `setup`, which follows ours."""
         calibrator = self._active()
-        own = find_head(calibrator.module)
-        if other is not None and own is not None and other is not own:
+        in_module = find_head(calibrator.module)
+        if other is not None and in_module is not None and other is not in_module:
             calibrator.module.head = other.to(calibrator.module.device)
-        self.head = calibrator.head = other or own or self.head
+        self.head = calibrator.head = other or in_module or self.head
         return self.head
 
     def take_kind_of(self, stored: Head[Any]) -> Head[Any]:
-        """Return the head, after replacing an open one that cannot take over from `stored`."""
+        """Return the head, after replacing it by one of `stored`'s kind if it differs and the labels may choose."""
         head = self.locate_head()
         can_stay = head.is_like(stored) or not has_open_head(self._active().module)
         return head if can_stay else self.locate_head(stored.blank())
@@ -113,13 +117,13 @@ class Attachment:
         """Return the head. If the module's weights have changed, give it their calibration, or raise."""
         difference = self._difference()
         if difference.new:  # not if tensors are only absent, as in the parent of processes that built them in `setup`
-            known = self._active().find()
-            emit([changed_weights(difference)] if known is None else [])
-            self.head.copy_from(known or self.head)
+            calibration = self._active().find()
+            emit([changed_weights(difference)] if calibration is None else [])
+            self.head.copy_from(calibration or self.head)
         return self.head
 
     def checked_head(self) -> Head[Any]:
-        """Do as `current_head`, and warn if the module is not quite the one that was calibrated."""
+        """Return `current_head`, and warn if the module scores otherwise than when it was calibrated."""
         head, calibrator = self.current_head(), self.calibrator
         # Within a loop, its first step has made this check.
         if calibrator is not None and self.watcher is None and can_calibrate(calibrator.trainer):
@@ -136,14 +140,14 @@ class Attachment:
             calibrator.tracker.refresh(afresh=True)
         if head.is_calibrated and (not self._difference() or calibrator.may_fit(head)):
             calibrator.remember(head)
-        known = calibrator.find()
-        if known is None and calibrator.scorer is not None and calibrator.trainer.ckpt_path is not None:
+        calibration = calibrator.find()
+        if calibration is None and calibrator.scorer is not None and calibrator.trainer.ckpt_path is not None:
             # A callback has loaded other weights of the same checkpoint, which kept out the same rows.
-            known = calibrator.calibrate({}, Collectives(), vouched=True)
-        elif known is None and head.is_calibrated:
-            known = calibrator.failed(STALE)
-        if known is not None:
-            head.copy_from(known.reranked(**head.changes(**self.options.head_changes)))
+            calibration = calibrator.calibrate({}, Collectives(), from_this_fit=True)
+        elif calibration is None and head.is_calibrated:
+            calibration = calibrator.failed(STALE)
+        if calibration is not None:
+            head.copy_from(calibration.reranked(**head.changes(**self.options.head_changes)))
         return head
 
     def receive(self, trainer: Trainer, record: Mapping[str, Any]) -> None:
@@ -178,7 +182,7 @@ class Attachment:
         assert self.calibrator is not None
         return self.calibrator
 
-    def _own_head(self, fitting: bool) -> Head[Any]:
+    def _head_for_new_module(self, fitting: bool) -> Head[Any]:
         if fitting or self.head is find_head(self._active().module):
             return opening_head(self.options.task, **self.options.head_changes)
         head = self.head.blank()
@@ -186,25 +190,25 @@ class Attachment:
         return head
 
     def _difference(self) -> Difference:
+        """Return how the live weights differ from those that the head was calibrated for."""
         provenance, calibrator = self.head.provenance, self.calibrator
         if provenance is None or calibrator is None or not can_calibrate(calibrator.trainer):
             return Difference()
-        calibrator.tracker.refresh(
-            wait=self.watcher is None or self.watcher.batch is None
-        )  # no step waits for its device
+        is_in_step = self.watcher is not None and self.watcher.batch is not None
+        calibrator.tracker.refresh(wait=not is_in_step)  # a step must not wait for its device
         return calibrator.difference(self.head)
 
     def _load_shards(self, load: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-        """A distributed checkpoint fills tensors of known sizes, so the head comes from the record alone."""
+        """Load a distributed checkpoint without the head, whose size varies. It comes from the record instead."""
         head = self.locate_head()
-        with (
-            Patch(head, "_save_to_state_dict", _nothing),
-            Patch(head, "_load_from_state_dict", _nothing),
-        ):
+        with Patch(head, "_save_to_state_dict", _nothing), Patch(head, "_load_from_state_dict", _nothing):
             return load(*args, **kwargs)
 
     def _load(self, load: Callable[..., None], checkpoint: Mapping[str, Any], *args: Any, **kwargs: Any) -> None:
-        """Wraps the strategy's method, which sees every load, also of files without callback states."""
+        """Load a checkpoint's weights, and take over its head and its split.
+
+        It wraps the strategy's method, which sees every load, also of files without callback states.
+        """
         head, calibrator, fit = self.locate_head(), self._active(), self.fit
         record = find_record(checkpoint, "The checkpoint")
         split = StoredSplit.from_record(record)
@@ -213,11 +217,10 @@ class Attachment:
             check_task_suits(head, "triage" if self.options.task == "triage" else None)
         if fit and split is None and self.options.calibration_loader is None and checkpoint.get("global_step"):
             raise trained_on_all_rows("The checkpoint was trained")
-        head.copy_from(
-            head_after_loading(calibrator, checkpoint, lambda: load(checkpoint, *args, **kwargs), fitting=bool(fit))
-        )
+        loaded = head_after_loading(calibrator, record, lambda: load(checkpoint, *args, **kwargs), fitting=bool(fit))
+        head.copy_from(loaded)
         if head.is_calibrated:
-            calibrator.remember(head)  # now, so that a file without a digest names the weights that it brought
+            calibrator.remember(head)  # now, so that a head without a fingerprint gets that of the file's weights
         if fit is None and not (split and split.same_as(calibrator.split)):
             calibrator.scorer = None  # another run's weights may have trained on this run's held-out rows
         if fit is not None and split is not None:
@@ -232,7 +235,7 @@ def _nothing(*args: Any, **kwargs: Any) -> None:
 
 
 class _Saver:
-    """Stays on the Trainer after a fit, and steps aside if the callback is taken off it."""
+    """Passes each checkpoint to `Calibrator.complete`, also after the fit, while the Trainer has the callback."""
 
     def __init__(self, calibrator: Calibrator, callback: Callback) -> None:
         self.calibrator, self.callback = calibrator, callback
@@ -240,74 +243,3 @@ class _Saver:
     def __call__(self, checkpoint: dict[str, Any]) -> dict[str, Any]:
         is_in_use = self.callback in getattr(self.calibrator.trainer, "callbacks", [])
         return self.calibrator.complete(checkpoint) if is_in_use else checkpoint
-
-
-def head_after_loading(
-    calibrator: Calibrator, checkpoint: Mapping[str, Any], load: Callable[[], None], *, fitting: bool
-) -> Head[Any]:
-    """Run `load`, and return the checkpoint's head at the callback's settings."""
-    head, record = calibrator.head, find_record(checkpoint, "The checkpoint")
-    is_in_module = bool(head_keys(calibrator.module))
-    built = head.settings if is_in_module else {}
-    head.reset("The checkpoint that was loaded was saved without NPCallback.")
-    load()
-    if record is not None:
-        saved = type(head).from_record(record, "the checkpoint")
-    else:
-        saved = head if is_in_module else calibrator.failed(str(head.failure))
-    return reconcile(saved, head.changes(**calibrator.options.head_changes), built, fitting=fitting)
-
-
-def reconcile(saved: Head[Any], changes: dict[str, Any], built: Mapping[str, Any], *, fitting: bool) -> Head[Any]:
-    """Return the checkpoint's head with the callback's `changes`, and warn of each setting that gives way.
-
-    `built` are the settings of the module's own head before loading, if it has one.
-    """
-    wanted = saved.blank(**changes)
-    if wanted.protected != saved.protected:
-        raise UnsafeSetupError(
-            f"The checkpoint protects class {saved.protected}, and NPCallback asks for {wanted.protected}. "
-            "Protecting another class needs other held-out rows: train from the start."
-        )
-    for name, value in wanted.settings.items():
-        if value != saved.settings[name]:
-            warn(f"The checkpoint has {name}={saved.settings[name]}; using NPCallback's {name}={value} instead.")
-        elif name not in changes and value != built.get(name, value):
-            warn(
-                f"The checkpoint's {name}={value} replaces the head's {name}={built[name]}. "
-                "To use another alpha or delta, give it to NPCallback."
-            )
-    if fitting:
-        return wanted
-    if saved.is_calibrated:
-        return saved.reranked(**changes)
-    wanted.reset(saved.failure or "The checkpoint that was loaded has no threshold.")
-    return wanted
-
-
-class SpawnResult:
-    """Unpickling it in the parent hands `record` to that process's callback."""
-
-    def __init__(self, record: dict[str, Any]) -> None:
-        # Through a file: the parent reads the launcher's pipe only after the child ends, so a large message would hang.
-        descriptor, self.path = tempfile.mkstemp(prefix="np_torch-")
-        with os.fdopen(descriptor, "wb") as file:
-            torch.save(record, file)
-
-    def __deepcopy__(self, memo: Any) -> "SpawnResult":
-        return self
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _deliver, (self.path,)
-
-
-def _deliver(path: str) -> None:
-    record = torch.load(path, weights_only=True)
-    os.remove(path)
-    trainer = lightning_api.launching_trainer()
-    if trainer is None:
-        return
-    if not lightning_api.np_callbacks(trainer):
-        lightning_api.attach_model_callbacks(trainer)
-    for callback in lightning_api.np_callbacks(trainer):
-        callback._attachment.receive(trainer, record)

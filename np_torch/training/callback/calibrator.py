@@ -1,4 +1,9 @@
-"""Answer one question for a module: is there a calibration for these weights? Make one where rows are held out."""
+"""Give each set of weights, live or in a checkpoint, the threshold that belongs to it.
+
+Every save passes through `Calibrator.complete`. It swaps the checkpoint's own weights into the model, scores the
+held-out rows, and stores the threshold with the fingerprint of those weights. So the threshold stays right even where a
+callback, such as weight averaging, saves other weights than the live ones.
+"""
 
 import copy
 import sys
@@ -26,7 +31,6 @@ from np_torch.scoring.checks.model import (
     may_score_alike,
     scores_differently,
 )
-from np_torch.scoring.checksums import local_part
 from np_torch.scoring.collectives import Collectives
 from np_torch.scoring.fingerprint import (
     Difference,
@@ -36,12 +40,11 @@ from np_torch.scoring.fingerprint import (
     fingerprint_state,
     head_keys,
     is_sharded,
-    plain_key,
 )
 from np_torch.scoring.scorer import CheckedScorer
 from np_torch.training.callback.scoring import HeldOutScorer, TrainerPipeline
-from np_torch.training.callback.step_checks import can_be_watched
-from np_torch.training.callback.weights import places_in, swap_state_dict
+from np_torch.training.callback.step_checks import can_score_unnoticed
+from np_torch.training.callback.weights import share_saved_buffers, swap_state_dict
 
 REMEMBERED = 4  # calibrations: enough for the best, the last, the averaged and the loaded weights
 UNSEEN_CHANGE = (
@@ -52,14 +55,14 @@ CUT_OFF = "It was saved after an exception or a signal, when a sharded model can
 
 
 class Calibrator:
-    """Belongs to one Trainer and one module. Each calibration that it knows names its own weights."""
+    """Calibrates one module in one Trainer, and keeps the latest calibrations by their weights' fingerprints."""
 
     def __init__(self, options: Options, trainer: Trainer, module: LightningModule, head: Head[Any]) -> None:
         self.options, self.trainer, self.module, self.head = options, trainer, module, head
         self.split: StoredSplit | None = None
         self.scorer: HeldOutScorer | None = None
         self.tracker = WeightTracker(module)
-        self._known: list[Head[Any]] = []
+        self._calibrations: list[Head[Any]] = []
         self._checked_scorer: CheckedScorer | None = None
         self._checked: tuple[Any, list[Finding]] = None, []
 
@@ -68,13 +71,13 @@ class Calibrator:
         return self.head.blank(**self.head.changes(**self.options.head_changes))
 
     def pipeline(self) -> TrainerPipeline:
-        """Return the route of the fit or, for weights from elsewhere, of this Trainer."""
-        return (
-            TrainerPipeline.of(self.trainer, self.options, self.head) if self.scorer is None else self.scorer.pipeline
-        )
+        """Return the fit's scoring pipeline or, for weights from elsewhere, this Trainer's."""
+        if self.scorer is not None:
+            return self.scorer.pipeline
+        return TrainerPipeline.of(self.trainer, self.options, self.head)
 
     def checked_scorer(self) -> CheckedScorer:
-        """Return how the head's scores are computed by that route."""
+        """Return a scorer for the present head, with that pipeline."""
         if (
             self._checked_scorer is None
             or self._checked_scorer.head is not self.head
@@ -84,10 +87,11 @@ class Calibrator:
         return self._checked_scorer
 
     def continue_from(self, earlier: "Calibrator") -> None:
-        self._known, self.scorer, self.tracker = earlier._known, earlier.scorer, earlier.tracker
+        """Take over the calibrations and the held-out rows of an earlier stage."""
+        self._calibrations, self.scorer, self.tracker = earlier._calibrations, earlier.scorer, earlier.tracker
 
     def difference(self, head: Head[Any]) -> Difference:
-        """Say how the weights, at the tracker's last look, differ from those that np_torch calibrated `head` for."""
+        """Return how the weights, at the tracker's last refresh, differ from those that `head` was calibrated for."""
         provenance = head.provenance
         return Difference() if provenance is None or provenance.by_hand else self.tracker.compare_with(provenance)
 
@@ -102,55 +106,56 @@ class Calibrator:
         return False
 
     def check(self, head: Head[Any]) -> list[Finding]:
-        """Warn if the module is not quite the one that `head` was calibrated for. It runs again only after a change."""
+        """Return a warning if the module differs from the one that `head` was calibrated for. The result is cached."""
         provenance, key = head.provenance, (self.tracker.changes, id(head.provenance))
         if provenance is None or not head.is_calibrated:
             return []
         if key != self._checked[0]:
             findings = [Finding(OTHER_WEIGHTS)] if self.tracker.compare_with(provenance).new else []
-            if not findings and can_be_watched(self.module):
+            if not findings and can_score_unnoticed(self.module):
                 with suppress(ValueError), validating_unlogged(self.module):
                     pipeline = self.pipeline()
-                    is_whole = bool(pipeline.score_fn) == bool(provenance.score_fn) and not pipeline.lacks(
-                        provenance.hooks
-                    )
+                    agrees_on_score_fn = bool(pipeline.score_fn) == bool(provenance.score_fn)
+                    is_whole = agrees_on_score_fn and not pipeline.lacks(provenance.hooks)
                     if is_whole and gives_probe_scores(self.module, provenance, pipeline) is False:
                         findings = [Finding(scores_differently(provenance))]
             self._checked = key, findings
         return self._checked[1]
 
     def remember(self, head: Head[Any]) -> None:
-        """Keep a calibrated head. One that names no weights is taken to belong to the live ones."""
+        """Keep a calibrated head. One without a fingerprint is taken to belong to the live weights."""
         if head.provenance is None:
             head.bind(Provenance(fingerprint_model(self.module)))
         kept = head.blank()
         kept.copy_from(head)
-        others = [known for known in self._known if _weights_of(known) != _weights_of(head)]
-        self._known = [kept, *others][:REMEMBERED]
+        others = [each for each in self._calibrations if _weights_of(each) != _weights_of(head)]
+        self._calibrations = [kept, *others][:REMEMBERED]
 
     def find(self) -> Head[Any] | None:
-        """Return the known calibration of the live weights or, failing that, one that `may_fit` them."""
+        """Return the kept calibration of the live weights or, failing that, one that `may_fit` them."""
         self.tracker.refresh(wait=True)
-        exact = (known for known in self._known if not self.tracker.compare(_weights_of(known)))
-        return next(exact, None) or next((known for known in self._known if self.may_fit(known)), None)
+        exact = (each for each in self._calibrations if not self.tracker.compare(_weights_of(each)))
+        return next(exact, None) or next((each for each in self._calibrations if self.may_fit(each)), None)
 
-    def calibrate(self, state: MutableMapping[str, Any], processes: Collectives, *, vouched: bool = False) -> Head[Any]:
+    def calibrate(
+        self, state: MutableMapping[str, Any], processes: Collectives, *, from_this_fit: bool = False
+    ) -> Head[Any]:
         """Return a head for the weights in `state`, and the live ones that it lacks. On failure, the head says why.
 
-        All of `processes` get the head of its first process, and that one's buffers in `state`. `vouched` says that the
-        weights come from a checkpoint of this fit, even if it is over.
+        All `processes` get the first one's head, and its buffers in `state`. `from_this_fit` says that the weights come
+        from a checkpoint of this fit, even if the fit is over.
         """
         try:
             with ExitStack() as stack:
                 stack.enter_context(outside_transforms())
-                borrowed = self._share_buffers(state, processes)
-                processes.gather(lambda: stack.enter_context(swap_state_dict(self.module, borrowed)))
+                to_score = share_saved_buffers(self.module, state, processes)
+                processes.gather(lambda: stack.enter_context(swap_state_dict(self.module, to_score)))
                 weights = fingerprint_model(self.module)
                 if is_sharded(self.module) and any(processes.gather(lambda: _is_other(state, weights))):
                     raise UnsafeSetupError(
                         "A hook replaced the checkpoint's weights, which a sharded model cannot score."
                     )
-                head = self._calibrate_live(weights, processes, vouched)
+                head = self._calibrate_live(weights, processes, from_this_fit)
         except Exception as error:  # whatever went wrong, the weights must still be saved
             head = self.failed(describe(error))
         if processes.size > 1:
@@ -160,22 +165,23 @@ class Calibrator:
         return head
 
     def failed(self, reason: str) -> Head[Any]:
+        """Return an uncalibrated head that gives `reason` when it is used."""
         head = self.blank()
         head.reset(reason)
         return head
 
     def record(self, head: Head[Any]) -> dict[str, Any]:
+        """Return what a checkpoint stores: the head, its held-out scores and the split."""
         split = None if self.split is None else dict(vars(self.split))
         return make_record(head.encode(), head.evidence, failure=head.failure, split=split)
 
     def complete(self, checkpoint: dict[str, Any]) -> dict[str, Any]:
-        """Return a checkpoint with the head of its own weights.
+        """Return the checkpoint with a head that is calibrated for the checkpoint's own weights.
 
         The processes share the scoring. Where the others may never come, the one that writes does it alone.
         """
-        processes = (
-            Collectives.of_all(self.trainer) if self.trainer.world_size > 1 and is_orderly_save() else Collectives()
-        )
+        are_all_here = self.trainer.world_size > 1 and is_orderly_save()
+        processes = Collectives.of_all(self.trainer) if are_all_here else Collectives()
         is_cut_off = processes.size < self.trainer.world_size
         if is_cut_off and not (self.trainer.is_global_zero or is_sharded(self.module)):
             return checkpoint
@@ -184,72 +190,58 @@ class Calibrator:
             return checkpoint
         # A new dict and new entries: the checkpoint's tensors are the live ones.
         state = copy.copy(checkpoint["state_dict"])  # unlike .copy(), it keeps the modules' version numbers
-        own_keys, own = head_keys(self.module), self.head.encode()  # a hook may have renamed the key
-        keys = [key for key, value in state.items() if key in own_keys or _equal(value, own)]
+        live_keys, live_head = head_keys(self.module), self.head.encode()  # a hook may have renamed the key
+        keys = [key for key, value in state.items() if key in live_keys or _equal(value, live_head)]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", PowerWarning)  # said once, for the final weights
             weights = {key: value for key, value in state.items() if key not in keys}
-            head = (
-                self.failed(CUT_OFF) if is_cut_off and is_sharded(self.module) else self.calibrate(weights, processes)
-            )
+            cannot_score = is_cut_off and is_sharded(self.module)
+            head = self.failed(CUT_OFF) if cannot_score else self.calibrate(weights, processes)
         state.update(weights | {key: head.encode() for key in keys})
-        if self.trainer.is_global_zero and head.provenance is None and self.trainer.global_step > 0:
-            _tell(f"The checkpoint of step {self.trainer.global_step} is marked uncalibrated. {head.failure}")
-        elif self.trainer.is_global_zero and head.is_calibrated and UNSEEN_CHANGE in head.certificate.warnings:
-            _tell(UNSEEN_CHANGE, GuaranteeWarning)
-        if self.scorer is not None and self.scorer.fit_has_ended:
-            self.scorer.issue_warnings(_tell)
+        self._warn_after_saving(head)
         return {**checkpoint, "state_dict": state, RECORD_KEY: self.record(head)}
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "scorer": None}  # loaders need not be picklable
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_known" in state:  # its name in pickles of format 3
+            state["_calibrations"] = state.pop("_known")
         vars(self).update(state, tracker=WeightTracker(state["module"]), _checked_scorer=None, _checked=(None, []))
 
-    def _share_buffers(self, state: MutableMapping[str, Any], processes: Collectives) -> dict[str, Any]:
-        """Return what of `state` to score with. BatchNorm statistics drift apart, and the first process's are kept."""
-        sharded = is_sharded(self.module)
-        if processes.size == 1:
-            return {} if sharded else dict(state)
-        live = self.module.state_dict()
-        buffers = {
-            key: live[key]
-            for key, buffer in self.module.named_buffers()
-            if key in live and local_part(buffer) is buffer
-        }
+    def _warn_after_saving(self, head: Head[Any]) -> None:
+        if self.trainer.is_global_zero and head.provenance is None and self.trainer.global_step > 0:
+            _tell(f"The checkpoint of step {self.trainer.global_step} is marked uncalibrated. {head.failure}")
+        elif self.trainer.is_global_zero and head.is_calibrated and UNSEEN_CHANGE in head.certificate.warnings:
+            _tell(UNSEEN_CHANGE, GuaranteeWarning)
+        if self.scorer is not None and self.scorer.fit_has_ended:
+            self.scorer.issue_warnings(_tell)
 
-        def saved_buffers() -> dict[str, Tensor]:
-            given = {} if sharded else {place: state[key] for key, place in places_in(live, state).items()}
-            return {key: given.get(key, buffer).cpu() for key, buffer in buffers.items()}
-
-        kept = processes.from_first(saved_buffers)
-        by_plain_key = {plain_key(key): value for key, value in kept.items()}
-        state.update(
-            {key: by_plain_key[plain_key(key)] for key in state if processes.rank and plain_key(key) in by_plain_key}
-        )
-        return kept if sharded else {**state, **kept}
-
-    def _calibrate_live(self, weights: str, processes: Collectives, vouched: bool) -> Head[Any]:
+    def _calibrate_live(self, weights: str, processes: Collectives, from_this_fit: bool) -> Head[Any]:
+        """Return a head for the weights now in the module, whose fingerprint is `weights`."""
         head = self.blank()
-        known = next((each for each in self._known if not compare_fingerprints(_weights_of(each), weights)), None)
+        cached = next(
+            (each for each in self._calibrations if not compare_fingerprints(_weights_of(each), weights)), None
+        )
         scorer = self.scorer if is_attached(self.module, self.trainer) else None
-        found = known if scorer is None else scorer.calibrate(head, weights, known, processes)
+        found = cached if scorer is None else scorer.calibrate(head, weights, cached, processes)
         if found is None:
             raise UnsafeSetupError("These weights do not come from a fit of this Trainer, so no rows are held out.")
         head.copy_from(found.reranked(**head.settings))
         if scorer is None or head.provenance is None:
             return head
-        is_from_the_fit = vouched or known is not None or scorer.has_trained(weights) or self._scores_as_before(head)
+        is_from_the_fit = (
+            from_this_fit or cached is not None or scorer.has_trained(weights) or self._scores_as_before(head)
+        )
         messages = scorer.warnings if is_from_the_fit else [*scorer.warnings, UNSEEN_CHANGE]
         return head.bind(head.provenance.with_findings([Finding(message) for message in messages]))
 
     def _scores_as_before(self, head: Head[Any]) -> bool:
         """Return whether new weights score all held-out rows as some weights of the fit did, as merged ones do."""
         earlier = [
-            known for known in self._known if known.provenance and UNSEEN_CHANGE not in known.provenance.warnings
+            each for each in self._calibrations if each.provenance and UNSEEN_CHANGE not in each.provenance.warnings
         ]
-        return any(_have_same_scores(known.evidence, head.evidence) for known in earlier)
+        return any(_have_same_scores(each.evidence, head.evidence) for each in earlier)
 
 
 def _have_same_scores(first: Evidence | None, second: Evidence | None) -> bool:

@@ -1,4 +1,4 @@
-"""The one line that adds the guarantee to a Lightning project."""
+"""Add the Neyman-Pearson guarantee to a Lightning project with one callback."""
 
 from collections.abc import Callable
 from typing import Any
@@ -17,9 +17,11 @@ from np_torch.statistics.audit import Audit
 from np_torch.statistics.band import NPROCBand
 from np_torch.statistics.checks import check_count, check_share
 from np_torch.statistics.sizes import check_holdout
-from np_torch.training.callback.attachment import Attachment, SpawnResult
+from np_torch.training.callback.attachment import Attachment
+from np_torch.training.callback.fit import Fit
 from np_torch.training.callback.report import calibration_figures, send_to_loggers
 from np_torch.training.callback.setup_checks import check_precision, check_trainer
+from np_torch.training.callback.spawn import SpawnResult
 
 
 class NPCallback(Callback):
@@ -70,7 +72,7 @@ class NPCallback(Callback):
         (80, torch.Size([400]))
     """
 
-    test_report = True  # as here, a pickle of format 1 has none of these
+    test_report = True  # these two defaults are for pickles of format 1
     audits: tuple[Audit, ...] = ()
     """The errors in the last test run: one `Audit` for each loader that has rows of a protected class."""
 
@@ -122,14 +124,27 @@ class NPCallback(Callback):
 
     @property
     def head(self) -> Any:
-        """The head, of whichever kind. Raises if the weights have changed since calibration."""
+        """The head, of whichever kind.
+
+        Returns:
+            The head with the calibration of the module's present weights, or uncalibrated before a fit.
+
+        Raises:
+            NotCalibratedError: If the weights have changed since calibration.
+        """
         return self._attachment.checked_head()
 
     @property
     def holdout_indices(self) -> Tensor:
-        """`(members, n)` positions, in the train loader's data set, of the rows that each member is calibrated on.
+        """The positions, in the train loader's data set, of the rows that each member is calibrated on.
 
         With folds of unequal size, the shorter repeat their last position.
+
+        Returns:
+            `(members, n)` int64 positions.
+
+        Raises:
+            NotCalibratedError: Before a fit has started.
         """
         members, split = self._attachment.head.members, self._attachment.split
         if split is None:
@@ -142,19 +157,23 @@ class NPCallback(Callback):
         return band_of_head(self.head)
 
     def predict(self, batch: Any, subgroups: Any = None) -> Tensor:
-        """Return int64 labels, `(N,)` or `(N, L)`. The rows are scored just as the held-out rows were.
+        """Label a batch. Its rows are scored just as the held-out rows were.
 
         Args:
             batch: N rows as the loader gives them, with or without labels, or the model's bare input.
             subgroups: Each row's subgroup, `(N,)`, after a fit with them. Each row then meets its own subgroup's
                 threshold, and not the most cautious one.
+
+        Returns:
+            int64 labels, `(N,)` or `(N, L)`.
+
+        Raises:
+            NotCalibratedError: If there is no threshold for the present weights, as before or during a fit.
+            RuntimeError: If this callback is a copy, which has no model.
         """
         with SHARED_STATE:
-            head, calibrator, watcher = (
-                self._attachment.current_head(),
-                self._attachment.calibrator,
-                self._attachment.watcher,
-            )
+            head = self._attachment.current_head()
+            calibrator, watcher = self._attachment.calibrator, self._attachment.watcher
             head.require_calibration()
             if calibrator is None:
                 raise RuntimeError("A copy of an NPCallback has no model. Use NPPredictor(model, callback.head).")
@@ -171,9 +190,15 @@ class NPCallback(Callback):
         return labels
 
     def training_loaders(self) -> list[Any]:
-        """Return unshuffled, undistributed loaders over the training rows alone: one, or one for each member.
+        """Return unshuffled, undistributed loaders over the training rows alone.
 
         Learn input scaling from these, in `on_fit_start` or later.
+
+        Returns:
+            One loader, or one for each member.
+
+        Raises:
+            RuntimeError: Outside a fit.
         """
         if self._attachment.fit is None:
             raise RuntimeError("training_loaders is available during fit only, from on_fit_start on.")
@@ -239,9 +264,17 @@ class NPCallback(Callback):
         self._attachment.end()
         if fit is None:
             self._attachment.refresh(afresh=False)  # end hooks may have swapped the weights back
-        if fit is None or not fit.finished:
-            return
-        fit.close()
+        elif fit.finished:
+            fit.close()
+            self._report_fit(trainer, fit)
+
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+        if fit := self._attachment.fit:
+            fit.abort()
+        self._attachment.end()
+
+    def _report_fit(self, trainer: Trainer, fit: Fit) -> None:
+        """Send a finished fit's calibration to the parent process, the loggers and the terminal."""
         head = self._attachment.head
         if lightning_api.returns_to_parent(trainer):
             lightning_api.send_to_parent(trainer, SpawnResult(fit.calibrator.record(head)))
@@ -257,10 +290,10 @@ class NPCallback(Callback):
         if self.verbose:
             print(head.certificate, flush=True)
 
-    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
-        if fit := self._attachment.fit:
-            fit.abort()
-        self._attachment.end()
+
+def find_callback(trainer: Trainer) -> NPCallback | None:
+    """Return the Trainer's `NPCallback`, if it has one."""
+    return next((each for each in getattr(trainer, "callbacks", []) if isinstance(each, NPCallback)), None)
 
 
 def _identities(batch: Any) -> set[int]:

@@ -1,4 +1,4 @@
-"""The state of one `fit`: which rows are held out, and whether the Trainer respects that."""
+"""Keep the held-out rows out of one `trainer.fit`, and calibrate when it ends."""
 
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -17,7 +17,6 @@ from np_torch.heads.multiclass import NPMulticlassHead
 from np_torch.inference.calibration import output_width
 from np_torch.internals import lightning_api
 from np_torch.internals.patches import Patch, wrap_method
-from np_torch.scoring.checksums import local_part
 from np_torch.scoring.collectives import Collectives
 from np_torch.scoring.fingerprint import compare_weights
 from np_torch.scoring.model_state import preserve_random_state
@@ -25,6 +24,7 @@ from np_torch.training.callback.calibrator import Calibrator
 from np_torch.training.callback.loops import FitWatcher
 from np_torch.training.callback.scoring import FitRows, HeldOutScorer
 from np_torch.training.callback.setup_checks import check_processes_agree
+from np_torch.training.callback.weights import share_live_buffers
 
 DURING_FIT = (
     "There is no threshold during fit, since held-out rows must not steer it: validate on scores, as with NPPower."
@@ -33,7 +33,11 @@ INTERRUPTED = "The fit was interrupted. Save a checkpoint with this Trainer, or 
 
 
 class Fit:
-    """Filters lazily: the data exists only after the module's `setup`, and a resumed split only after loading."""
+    """The state of one fit. Its methods run in the order `intercept`, `start`, `commit` and `close`.
+
+    Rows are held out only when the Trainer asks for its train loader, in `_filter_training`. The data exists only after
+    the module's `setup`, and a resumed split only after loading.
+    """
 
     def __init__(self, calibrator: Calibrator, locate_head: Callable[..., Head[Any]]) -> None:
         self.calibrator, self._locate_head = calibrator, locate_head
@@ -48,6 +52,7 @@ class Fit:
 
     @property
     def rows(self) -> FitRows:
+        """The calibration rows. If they are not chosen yet, this requests the train loader."""
         if self._rows is None:
             with preserve_random_state():
                 lightning_api.request_train_loaders(self.trainer)
@@ -56,7 +61,7 @@ class Fit:
         return self._rows
 
     def intercept(self) -> list[Patch]:
-        """Stand between the Trainer and its loaders, its steps and its end."""
+        """Patch the Trainer to filter its train loaders, check its loaders and steps, and calibrate at the end."""
         strategy = self.trainer.strategy
         loaders = lightning_api.intercept_train_loaders(self.trainer, self._filter_training)
         lightning_api.forget_train_loaders(self.trainer)  # an earlier `setup` may have counted the steps
@@ -70,6 +75,7 @@ class Fit:
         ]
 
     def withdraw_threshold(self) -> None:
+        """Leave the head uncalibrated during the fit, so that held-out rows cannot steer it."""
         head = self._head()
         head.copy_from(self.calibrator.failed(DURING_FIT))
 
@@ -85,7 +91,7 @@ class Fit:
             self._guard_loaders()
 
     def commit(self) -> bool:
-        """Make the last checks before the first step, and tie the weights to the split. Return whether that was now."""
+        """Make the last checks before the first step, and record the split. Return False if that was done before."""
         calibrator, rows = self.calibrator, self.rows
         if calibrator.scorer is not None and calibrator.scorer.rows is rows:
             calibrator.scorer.issue_warnings()
@@ -118,11 +124,9 @@ class Fit:
 
     def close(self) -> None:
         """End a fit that has finished. All processes must call it."""
-        provenance = self.calibrator.head.provenance
+        provenance, tracker = self.calibrator.head.provenance, self.calibrator.tracker
         # An `on_fit_end` hook may have loaded other weights.
-        is_stale = provenance is not None and bool(
-            self.calibrator.tracker.refresh(afresh=True).compare(provenance.weights)
-        )
+        is_stale = provenance is not None and bool(tracker.refresh(afresh=True).compare(provenance.weights))
         if any(Collectives.of_all(self.trainer).gather(lambda: is_stale)):
             self._calibrate_live()
         self.mark_layers()
@@ -135,11 +139,13 @@ class Fit:
         self._guards.close()
 
     def abort(self) -> None:
+        """Record the split of a fit that raised, and say in the head that it was interrupted."""
         self.mark_layers()
         if self.calibrator.head.failure == DURING_FIT:
             self.calibrator.head.reset(INTERRUPTED)
 
     def _head(self) -> Head[Any]:
+        """Find the head for this fit. If it is a new one, the rows are chosen again."""
         before, head, options = self.calibrator.head, self._locate_head(), self.calibrator.options
         if has_open_head(self.module):
             head = self._locate_head(with_options(head, options.task, options.head_changes))
@@ -163,6 +169,7 @@ class Fit:
         self._adopt_kind(scorer.rows.head)
 
     def _filter_training(self, loaders: Any) -> Any:
+        """Return the train loaders without the held-out rows."""
         self._head()
         calibrator = self.calibrator
         kind = HeldOutRows if calibrator.options.calibration_loader is None else CalibrationLoaderRows
@@ -190,6 +197,7 @@ class Fit:
                 self._guards.enter_context(self._rows.guard.guarding(*self._loaders.pop()))
 
     def _finish_before(self, teardown: Callable[[], None]) -> None:
+        """Calibrate the final weights, and then run the strategy's `teardown`."""
         self.commit()  # in case no training step ran, as when a finished run is resumed
         self._calibrate_live()
         self.finished = True
@@ -198,12 +206,7 @@ class Fit:
     def _calibrate_live(self) -> None:
         """Give every process the head of the live weights. All must call it."""
         calibrator, processes = self.calibrator, Collectives.of_all(self.trainer)
-        if processes.size > 1:  # BatchNorm statistics drift apart in the last step, and those of rank 0 are kept
-            own = {name: buffer for name, buffer in self.module.named_buffers() if local_part(buffer) is buffer}
-            first = processes.from_first(lambda: {name: buffer.cpu() for name, buffer in own.items()})
-            for name, kept in first.items():
-                if name in own and own[name].shape == kept.shape:
-                    own[name].data.copy_(kept)
+        share_live_buffers(self.module, processes)
         calibrator.head.copy_from(calibrator.calibrate({}, processes))
 
 

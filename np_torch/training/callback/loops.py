@@ -1,4 +1,4 @@
-"""Watch the first real steps of the Trainer's loops, after every other callback and hook has had its turn."""
+"""Observe the first steps of the Trainer's loops, to compare them with how the held-out rows are scored."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -26,7 +26,7 @@ from np_torch.training.callback.setup_checks import check_loop_pipeline
 from np_torch.training.callback.step_checks import (
     ROWS_TO_SHOW_RECODING,
     Trace,
-    can_be_watched,
+    can_score_unnoticed,
     check_labels_stay,
     check_modes,
     check_training_step,
@@ -39,7 +39,7 @@ STEPS = ("training_step", "validation_step", "test_step", "predict_step")
 
 
 class LoopWatcher(ABC):
-    """Stands around each step. For a step that it wants to watch, it keeps copies of the batch on its way there."""
+    """Wraps each step of a Trainer, and keeps copies of the batch for the steps that a subclass checks."""
 
     def __init__(self, trainer: Trainer) -> None:
         self.trainer, self.module = trainer, trainer.lightning_module
@@ -84,7 +84,7 @@ class LoopWatcher(ABC):
 
 
 class FitWatcher(LoopWatcher):
-    """Watches a fit. What its steps show reaches every calibration that follows."""
+    """Checks the first training and validation steps of a fit. Every later calibration keeps the findings."""
 
     def __init__(self, calibrator: Calibrator) -> None:
         super().__init__(calibrator.trainer)
@@ -130,8 +130,8 @@ class FitWatcher(LoopWatcher):
         module, pipeline = self.module, self._pipeline
         if scorer is not None:
             self._has_validated = True
-            own_batch = self.prepared if self.calibrator.options.has_separate_source else None
-            self._note("modes", check_modes(module, pipeline, scorer.rows.first_batch, own_batch))
+            validated_on = self.prepared if self.calibrator.options.has_separate_source else None
+            self._note("modes", check_modes(module, pipeline, scorer.rows.first_batch, validated_on))
 
         def score() -> Tensor:
             return pipeline.forward(module, copy_batch(self.prepared))
@@ -141,15 +141,17 @@ class FitWatcher(LoopWatcher):
         self._note("validation_step", findings)
 
     def _training_shows_inputs(self) -> bool:
-        """Return whether a training step is the only sign of how the user feeds the network rows like ours."""
+        """Return whether only the training step can show how the user prepares rows like the held-out ones."""
         options, step = self.calibrator.options, self.module.training_step
-        is_our_own = str(getattr(step, "__module__", "")).startswith("np_torch.")
-        return not (is_our_own or self.trainer.enable_validation or options.score_fn or options.has_separate_source)
+        is_np_torch_step = str(getattr(step, "__module__", "")).startswith("np_torch.")
+        return not (
+            is_np_torch_step or self.trainer.enable_validation or options.score_fn or options.has_separate_source
+        )
 
     @contextmanager
     def _watch_training(self, batch: Any) -> Iterator[None]:
         # Tracing would run a compiled step eagerly, which may need more memory than there is.
-        if self.prepared is None or not can_be_watched(self.module) or torch_api.is_compiled(self.module):
+        if self.prepared is None or not can_score_unnoticed(self.module) or torch_api.is_compiled(self.module):
             self._note("training_step", check_training_step(self._pipeline, None, Trace()))
             yield
             return
@@ -179,7 +181,7 @@ class FitWatcher(LoopWatcher):
 
 
 class InferenceWatcher(LoopWatcher):
-    """Watches `validate`, `test` and `predict`. Its warnings concern this run, and no certificate."""
+    """Checks the first step of `validate`, `test` or `predict`. Its warnings go into no certificate."""
 
     def __init__(
         self, trainer: Trainer, options: Options, refresh: Callable[[], Head[Any]], tracker: WeightTracker

@@ -45,7 +45,7 @@ class LoopScorer:
         self.trainer, self.options, self.head, self._tracker = trainer, options, head, tracker
         self.batch: Any = None
         """A copy of the loop's latest batch, as the loader gave it."""
-        self._leaves_traces = True
+        self._changes_state = True
 
     def intercept(self) -> Patch:
         """Keep each batch from now on. Casting it is the first thing that a Trainer does with it."""
@@ -58,22 +58,24 @@ class LoopScorer:
 
     @cached_property
     def checked_scorer(self) -> CheckedScorer:
-        """It is built for the first batch, since start hooks may swap the weights."""
+        """The scorer, built only at the first batch, since start hooks may swap the weights."""
         pipeline = TrainerPipeline.of(self.trainer, self.options, self.head)
         return CheckedScorer(self.trainer.lightning_module, self.head, pipeline, tracker=self._tracker)
 
     def score(self, batch: Any) -> Tensor:
         """Score a loader's batch. The model's metrics and counters are put back for as long as scoring changes them."""
         module = self.trainer.lightning_module
-        preserving = preserve_state(module) if self._leaves_traces else preserve_random_state(module.device)
+        preserving = preserve_state(module) if self._changes_state else preserve_random_state(module.device)
         with preserving as changed, validating_unlogged(module):
             scores = plain(self.checked_scorer.scores(copy_batch(batch)))
-        self._leaves_traces = any(changed or ())
+        self._changes_state = any(changed or ())
         return scores
 
 
 @dataclass(frozen=True)
 class TestedRows:
+    """The scores, labels and subgroups of one test loader's rows."""
+
     scores: Tensor
     labels: NDArray[Any]
     subgroups: list[Any] | None
@@ -120,11 +122,8 @@ class LoopScores:
         found = self.gather(trainer.test_dataloaders)
         for place, rows in found.items():
             try:
-                audits.append(
-                    audit_decisions(
-                        self.head.certificate, self.head(OwnScores(rows.scores)), rows.labels, 0.95, rows.subgroups
-                    )
-                )
+                certificate, decisions = self.head.certificate, self.head(OwnScores(rows.scores))
+                audits.append(audit_decisions(certificate, decisions, rows.labels, 0.95, rows.subgroups))
             except (ValueError, NotCalibratedError) as error:
                 self.failure = describe(error)
                 continue
@@ -146,10 +145,10 @@ class LoopScores:
 
     def gather(self, loaders: Any) -> dict[int, TestedRows]:
         """Return each loader's rows, from all processes and without padding. All must call it."""
-        own = {}
+        local = {}
         with self._noting_failure():
-            own = {place: self._own_rows(place, flatten_loaders(loaders)[place]) for place in self._scores}
-        shares = Collectives.of_all(self.trainer).gather(lambda: (own, self.failure))
+            local = {place: self._local_rows(place, flatten_loaders(loaders)[place]) for place in self._scores}
+        shares = Collectives.of_all(self.trainer).gather(lambda: (local, self.failure))
         self.failure = next((failure for _, failure in shares if failure is not None), None)
         found: dict[int, list[TestedRows]] = defaultdict(list)
         for share, _ in shares if self.failure is None else []:
@@ -169,10 +168,10 @@ class LoopScores:
         """A function of the batch, one value for each row of the data set, or None."""
         source = self.options.look_up("test_subgroups", self.trainer)
         if source is None and self.head.certificate.bounds[0].subgroup is None:
-            source = self.options.look_up("subgroups", self.trainer)  # they were not for its calibration
+            source = self.options.look_up("subgroups", self.trainer)  # unused by the calibration, so for the test
         return source() if callable(source) and not inspect.signature(source).parameters else source
 
-    def _own_rows(self, place: int, loader: Any) -> TestedRows:
+    def _local_rows(self, place: int, loader: Any) -> TestedRows:
         scores = join_scores(self._scores[place])
         try:
             labels: NDArray[Any] = self._labels[place].labels(self.head.label_space)
@@ -189,11 +188,9 @@ class LoopScores:
         source = self._subgroup_source
         if source is None or callable(source):
             return self._subgroups.get(place)
-        values, sampler = (
-            np.array(source, dtype=object) if isinstance(source, list) else to_numpy(source),
-            sampler_of(loader),
-        )
-        is_ordered = kind_of(sampler) is SequentialSampler or kind_of(sampler) is DistributedSampler
+        values = np.array(source, dtype=object) if isinstance(source, list) else to_numpy(source)
+        sampler = sampler_of(loader)
+        is_ordered = kind_of(sampler) in (SequentialSampler, DistributedSampler)
         if not (is_map_style(loader) and is_ordered and len(values) == len(loader.dataset)):
             raise ValueError(
                 f"The {len(values):,} subgroups do not match its rows. Give test_subgroups one value for each row "
@@ -203,35 +200,36 @@ class LoopScores:
 
 
 def _refuse_unnamed_labels(batch: Any) -> None:
-    """Rows without labels count as normal. That would make false alarms of the anomalies that a batch does label."""
+    """Raise if a batch seems to have labels. Its anomalies would count as normal rows, and so as false alarms."""
     for name, part in (batch if isinstance(batch, Mapping) else getattr(batch, "__dict__", {})).items():
         if is_column(part) and set(to_numpy(part).ravel().tolist()) in ({1}, {0, 1}) and len(part) > 1:
             raise ValueError(f"The batches' {name!r} may be labels. If so, pass label_key={name!r}.")
 
 
 def calibration_figures(head: Head[Any]) -> dict[str, float]:
+    """Return a calibration's levels, sizes and thresholds, by the names under which they are logged."""
     certificate, figures = head.certificate, dict[str, float]()
     whole = [certificate] if isinstance(certificate, Certificate) and certificate.subgroups else []
     by_class = head.classes > 2 or len(head.protected) > 1
     if isinstance(certificate, TriageCertificate):
         figures["np/threshold/lower"], figures["np/threshold/upper"] = certificate.thresholds
     for bound in [*whole, *certificate.bounds]:
-        suffix = f"/class_{bound.protected_class}" * by_class + _suffix(bound.label, bound.subgroup)
-        members = {f"/member_{place}" * (bound.members > 1): value for place, value in enumerate(bound.thresholds)}
-        own = {"alpha": bound.alpha, "delta": bound.delta, "held_out": sum(each.n for each in bound.bounds)}
-        own |= {f"threshold{member}": value for member, value in members.items()}
-        figures |= {f"np/{name}{suffix}": value for name, value in own.items()}
+        of_class = f"/class_{bound.protected_class}" if by_class else ""
+        suffix = of_class + _suffix(bound.label, bound.subgroup)
+        values = {"alpha": bound.alpha, "delta": bound.delta, "held_out": sum(each.n for each in bound.bounds)}
+        for place, threshold in enumerate(bound.thresholds):
+            values[f"threshold/member_{place}" if bound.members > 1 else "threshold"] = threshold
+        figures |= {f"np/{name}{suffix}": value for name, value in values.items()}
     return figures
 
 
 def error_figures(audit: Audit, suffix: str) -> dict[str, float]:
+    """Return an audit's error rates and intervals, by the names under which they are logged."""
     figures: dict[str, float] = {}
     for rate in audit.rates + audit.subgroups:
         if rate.rate is not None:
-            values, where = (
-                {"": rate.rate, "_low": rate.interval[0], "_high": rate.interval[1]},
-                _suffix(rate.column, rate.subgroup),
-            )
+            values = {"": rate.rate, "_low": rate.interval[0], "_high": rate.interval[1]}
+            where = _suffix(rate.column, rate.subgroup)
             figures |= {f"test_error_class_{rate.label}{end}{where}{suffix}": value for end, value in values.items()}
             if rate.review_rate is not None:
                 figures[f"test_review_class_{rate.label}{where}{suffix}"] = rate.review_rate
@@ -244,5 +242,6 @@ def _suffix(label: int | None, subgroup: Any) -> str:
 
 
 def send_to_loggers(trainer: Trainer, figures: Mapping[str, float]) -> None:
+    """Write `figures` to each of the Trainer's loggers, bypassing `self.log`."""
     for logger in trainer.loggers:
         logger.log_metrics(dict(figures), step=trainer.global_step)

@@ -1,4 +1,7 @@
-"""Score a fit's held-out rows as its Trainer would: on its device, in its precision, and in all its processes."""
+"""Score a fit's held-out rows on its Trainer's device, in its precision and in all its processes.
+
+This is line 15 of the paper's Algorithm 1.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
@@ -31,7 +34,10 @@ FitRows = HeldOutRows | CalibrationLoaderRows
 
 @dataclass
 class TrainerPipeline(ScoringPipeline):
-    """Keeps what a Trainer had when its stage began: a later stage may bring another DataModule, or none."""
+    """A scoring pipeline with a Trainer's hooks, precision and device.
+
+    It keeps those from the start of the stage, since a later stage may bring another DataModule, or none.
+    """
 
     plugin: Any = None
     device: Any = None
@@ -48,8 +54,8 @@ class TrainerPipeline(ScoringPipeline):
             pipeline.score_fn_name = options.score_fn if isinstance(options.score_fn, str) else None
             pipeline.unlabelled, pipeline.label_place = options.task == "anomaly", options.label_key
         if head is not None and head.provenance is not None and head.is_calibrated:
-            known = pipeline_for(trainer.lightning_module, head, pipeline.score_fn)
-            pipeline.score_fn, pipeline.label_place = known.score_fn, known.label_place
+            recorded = pipeline_for(trainer.lightning_module, head, pipeline.score_fn)
+            pipeline.score_fn, pipeline.label_place = recorded.score_fn, recorded.label_place
             pipeline.unlabelled |= head.provenance.unlabelled
         return pipeline
 
@@ -89,7 +95,7 @@ class HeldOutScorer:
         self.rows, self.trainer, self.module, self._check_steps = rows, trainer, trainer.lightning_module, check_steps
         self.pipeline, self.dtype = TrainerPipeline.of(trainer, options), weight_dtype(self.module)
         self.warnings: list[str] = []
-        """All that the fit has given cause for. Every later calibration keeps them."""
+        """The fit's warnings so far. Every later calibration keeps them."""
         self.fit_has_ended = False
         self._issued = 0  # how many of the warnings
         self._trained: set[int] = set()  # hashes of the fingerprints of the weights that were scored during the fit
@@ -111,7 +117,7 @@ class HeldOutScorer:
         return findings + check_batch_independence(module, pipeline, rows.sample)
 
     def keep(self, findings: Sequence[Finding]) -> None:
-        """Raise a proof, and keep each new warning. `issue_warnings` issues them."""
+        """Raise any finding that is an error, and keep each new warning for `issue_warnings`."""
         raise_proofs(findings)
         messages = [finding.message for finding in findings if finding.kind is GuaranteeWarning]
         self.warnings = list(dict.fromkeys([*self.warnings, *messages]))
@@ -122,20 +128,20 @@ class HeldOutScorer:
         for message in new:
             issue(message, GuaranteeWarning)
 
-    def calibrate(self, head: Head[Any], weights: str, known: Head[Any] | None, processes: Collectives) -> Head[Any]:
-        """Calibrate `head` for the live `weights`, or return a `known` calibration of them if it still stands."""
+    def calibrate(self, head: Head[Any], weights: str, cached: Head[Any] | None, processes: Collectives) -> Head[Any]:
+        """Calibrate `head` for the live `weights`, or return their `cached` calibration if they score as before."""
         if (dtype := weight_dtype(self.module)) != self.dtype:
-            if known is None:
+            if cached is None:
                 raise UnsafeSetupError(
                     f"These weights are {dtype}, and their fit scored in {self.dtype}. Cast them back."
                 )
-            return known
+            return cached
         with on_device(self.module, self.pipeline.device):
             examples = processes.gather(lambda: (weights, self._score([self.rows.first_batch]).scores))
-            if processes.from_first(lambda: known is not None and self._is_as_before(*examples[0])):
-                return known or head  # the other processes get the first one's
-            # Processes that compute something else, by an attribute say, must not score for the model that is kept.
-            are_alike = all(own == examples[0][0] and _close(scores, examples[0][1]) for own, scores in examples)
+            if processes.from_first(lambda: cached is not None and self._is_as_before(*examples[0])):
+                return cached or head  # the other processes get the first one's
+            # If the processes' models differ, even by a plain attribute, the first must score all rows itself.
+            are_alike = all(other == examples[0][0] and _close(scores, examples[0][1]) for other, scores in examples)
             scored = ScoredRows.join(processes.gather(lambda: self._score_share(processes, are_alike)))
 
             def rank() -> None:
@@ -155,7 +161,7 @@ class HeldOutScorer:
         return hash(weights) in self._trained
 
     def _is_as_before(self, weights: str, scores: Tensor) -> bool:
-        """Return whether the example batch scores as at the last calibration. Equal weights can hide an attribute."""
+        """Return whether the first batch scores as at the last calibration: an attribute may have changed since."""
         if self._last_example is None or self._last_example[0] != weights:
             return self.fit_has_ended
         return torch.equal(scores, self._last_example[1])
@@ -164,21 +170,20 @@ class HeldOutScorer:
         return score_rows(self.module, self.pipeline, batches, self.rows.label_reader())
 
     def _score_share(self, processes: Collectives, are_alike: bool) -> ScoredRows | None:
-        """Score this process's part of the held-out rows. Those that hold one model between them take the same."""
-        replicas: Any = (
-            getattr(self.trainer.strategy, "distributed_sampler_kwargs", None) if processes.size > 1 else None
-        )
+        """Score this process's part of the held-out rows. Processes that shard one model score the same part."""
+        strategy = self.trainer.strategy
+        replicas: Any = getattr(strategy, "distributed_sampler_kwargs", None) if processes.size > 1 else None
         parts, part = (replicas["num_replicas"], replicas["rank"]) if replicas else (1, 0)
-        counts = processes.rank % (processes.size // parts) == 0
+        contributes = processes.rank % (processes.size // parts) == 0
         if not (are_alike and self.rows.has_fixed_order):
-            parts, part, counts = 1, 0, processes.rank == 0
+            parts, part, contributes = 1, 0, processes.rank == 0
         batches: Iterable[Any] = self.rows.batches(part, parts)
         if is_sharded(self.module):
             batches = processes.in_lockstep(batches, lambda: self.pipeline.scores(self.module, self.rows.first_batch))
-        elif not counts:
+        elif not contributes:
             return None
         scored = self._score(batches)
-        return replace(scored, labels=scored.labels.detached()) if counts else None
+        return replace(scored, labels=scored.labels.detached()) if contributes else None
 
 
 def _close(first: Tensor, second: Tensor) -> bool:

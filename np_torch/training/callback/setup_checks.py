@@ -1,4 +1,4 @@
-"""Refuse Trainers and modules under which the guarantee cannot be kept, and warn of doubtful ones."""
+"""Refuse Trainers and modules under which the guarantee cannot be kept, and warn where it may not be."""
 
 import inspect
 from collections.abc import Mapping
@@ -23,6 +23,7 @@ from np_torch.scoring.scorer import CheckedScorer
 
 
 def check_trainer(trainer: Trainer, callback: Callback, stage: str) -> list[Finding]:
+    """Refuse a second `NPCallback`, and a fit with an untested strategy."""
     callbacks: list[Callback] = getattr(trainer, "callbacks", [])
     if any(other is not callback and isinstance(other, type(callback)) for other in callbacks):
         message = (
@@ -39,14 +40,15 @@ def check_trainer(trainer: Trainer, callback: Callback, stage: str) -> list[Find
 
 
 def can_calibrate(trainer: Trainer) -> bool:
-    """Whether the Trainer's strategy is one that np_torch is tested with."""
-    known, strategy = part_of_lightning(trainer, "strategies"), trainer.strategy
-    tested = (known.SingleDeviceStrategy, known.DDPStrategy, known.ModelParallelStrategy)
-    untested = (known.SingleDeviceXLAStrategy, known.XLAStrategy, known.DeepSpeedStrategy)
+    """Return whether the Trainer's strategy is one that np_torch is tested with."""
+    strategies, strategy = part_of_lightning(trainer, "strategies"), trainer.strategy
+    tested = (strategies.SingleDeviceStrategy, strategies.DDPStrategy, strategies.ModelParallelStrategy)
+    untested = (strategies.SingleDeviceXLAStrategy, strategies.XLAStrategy, strategies.DeepSpeedStrategy)
     return isinstance(strategy, tested) and not isinstance(strategy, untested)
 
 
 def find_head(module: LightningModule) -> Head[Any] | None:
+    """Return the head within `module`, or None. Raise if it holds several."""
     heads = {name: part for name, part in module.named_modules() if isinstance(part, Head)}
     if len(heads) > 1:
         raise UnsafeSetupError(f"NPCallback calibrates one head, and the module holds {list(heads)}. Keep one.")
@@ -54,19 +56,17 @@ def find_head(module: LightningModule) -> Head[Any] | None:
 
 
 def check_processes_agree(trainer: Trainer, fingerprint: str) -> list[Finding]:
+    """Refuse processes whose splits have different fingerprints. All must call it."""
     message = (
         "The processes have different training data, so one would train on rows that another holds out. "
         "Give each the whole data set in the same order (seed any random_split), and the same NPCallback seed."
     )
-    return (
-        [Finding(message, UnsafeSetupError)]
-        if len(set(Collectives.of_all(trainer).gather(lambda: fingerprint))) > 1
-        else []
-    )
+    fingerprints = Collectives.of_all(trainer).gather(lambda: fingerprint)
+    return [Finding(message, UnsafeSetupError)] if len(set(fingerprints)) > 1 else []
 
 
 def check_precision(trainer: Trainer, head: Head[Any]) -> list[Finding]:
-    """Refuse to use a threshold across the 16-bit border, where rounding moves whole blocks of rows past it."""
+    """Refuse a change of precision to or from 16 bits, where rounding moves blocks of rows past the threshold."""
     calibrated, current = head.trainer_precision, str(trainer.precision)
     message = (
         f"The threshold was calibrated on scores in precision {calibrated}, and this Trainer uses {current}. "
@@ -84,20 +84,20 @@ def check_loop_pipeline(module: LightningModule, scorer: CheckedScorer) -> list[
     if absent := pipeline.lacks(provenance.hooks):
         message = f"The threshold was calibrated after {' and '.join(absent)}, which this run lacks."
         return [Finding(f"{message} Pass that DataModule, unless the loader prepares its rows the same way.")]
-    # Without the calibration's score_fn, the steps have their own way, unknown to us.
+    # The probe needs the calibration's score_fn, and forward hooks would see it. So only the weights are compared.
     if (pipeline.score_fn is None) != (provenance.score_fn is None) or is_observed(module):
         return [Finding(OTHER_WEIGHTS)] if scorer.tracker.compare_with(provenance).new else []
     with lightning_api.validating_unlogged(module):
         findings = scorer.check()
     with lightning_api.unlogged(module):
         if not findings and pipeline.hooks and gives_probe_scores(module, provenance, pipeline) is False:
-            return [
-                Finding("A batch transfer hook does something else in this loop than it did for the held-out rows.")
-            ]
+            message = "A batch transfer hook does something else in this loop than it did for the held-out rows."
+            return [Finding(message)]
     return findings
 
 
 def trained_on_all_rows(who: str) -> Exception:
+    """Return the error for weights that were trained with no rows held out. `who` begins its message."""
     return UnsafeSetupError(
         f"{who} with no rows held out, so none of the training rows is fit for calibration. "
         "Train from the start with NPCallback, or pass other rows as calibration_loader."
@@ -105,7 +105,10 @@ def trained_on_all_rows(who: str) -> Exception:
 
 
 def check_scoring(module: LightningModule, pipeline: ScoringPipeline, head: Head[Any], batch: Any) -> list[Finding]:
-    """Refuse a wrong signature or shape. Any other failure may pass with training, as that of an empty memory bank."""
+    """Score a batch once, and refuse a wrong signature or shape.
+
+    Any other failure only warns, since it may pass with training, as that of an empty memory bank does.
+    """
     running: list[nn.Module] = []  # the layers whose calls have begun and not ended
     is_users_code = False
 
@@ -131,9 +134,8 @@ def check_scoring(module: LightningModule, pipeline: ScoringPipeline, head: Head
         fails_layer = bool(running) and is_torchs_own(running[-1])
         misreads_batch = not running and isinstance(error, TypeError) and not _has_empty_slot(module)
         if not is_users_code or fails_layer or misreads_batch:
-            return [
-                Finding(f"NPCallback could not get scores from a batch: {describe(error)}\n{advice}", UnsafeSetupError)
-            ]
+            message = f"NPCallback could not get scores from a batch: {describe(error)}"
+            return [Finding(f"{message}\n{advice}", UnsafeSetupError)]
         message = (
             f"The model cannot score a batch yet ({describe(error)}). NPCallback will try again once it is trained."
         )
@@ -149,7 +151,7 @@ def _check_signature(module: LightningModule, function: Any, args: Any, kwargs: 
 
 
 def _has_empty_slot(module: LightningModule) -> bool:
-    """Whether an attribute or buffer is None, and so left for training to fill."""
+    """Return whether an attribute or buffer is None, and so may be left for training to fill."""
     bookkeeping = vars(LightningModule())
     attributes = [
         value

@@ -42,15 +42,15 @@ class Trace:
     layers: dict[nn.Module, None] = field(default_factory=dict)
     """All layers with weights that ran, in the order of their first calls."""
     inputs: dict[nn.Module, list[Signature]] = field(default_factory=lambda: defaultdict(list))
-    """Those of the watched layers, unless they came after a random draw."""
+    """The inputs of the `watched` layers, unless they came after a random draw."""
     scores: Signature | None = None
-    """The first that the head got by another way than ours, unless they came after a random draw."""
+    """The first scores that the head got, unless they were `OwnScores` or came after a random draw."""
     reaches_head: bool = False
 
     def feeds_like(self, ours: "Trace", tolerance: float) -> bool | None:
         """Return whether this call gave the watched layers what `ours` did, or None if they have none in common."""
         shared = [layer for layer in ours.inputs if layer in self.inputs]
-        return all(overlap(ours.inputs[layer], self.inputs[layer], tolerance) for layer in shared) if shared else None
+        return all(_overlap(ours.inputs[layer], self.inputs[layer], tolerance) for layer in shared) if shared else None
 
 
 @contextmanager
@@ -60,7 +60,7 @@ def tracing(
     head: Head[Any] | None = None,
     on_scores: Callable[[Trace], None] = lambda trace: None,
 ) -> Iterator[Trace]:
-    """Trace what runs within. By default the first layer that runs is `watched`.
+    """Record the layers that run within, and the inputs of those that are `watched`: by default the first.
 
     `on_scores` is called before `head` decides on its first scores.
     """
@@ -113,7 +113,7 @@ def watching_step(
     def check_scores(theirs: Trace) -> None:
         if ours.scores is None or theirs.scores is None or not theirs.feeds_like(ours, tolerance):
             return
-        if not overlap([ours.scores], [theirs.scores], tolerance):
+        if not _overlap([ours.scores], [theirs.scores], tolerance):
             raise UnsafeSetupError(
                 f"{name} gives the head other scores than NPCallback calibrates on, as after a sigmoid, so its labels "
                 "would have no guarantee. Give the head the scores as they are, or fit with a score_fn(model, batch) "
@@ -141,14 +141,14 @@ def trace_scoring(module: LightningModule, pipeline: ScoringPipeline, batch: Any
 
 
 def check_training_step(pipeline: ScoringPipeline, ours: Trace | None, theirs: Trace) -> list[Finding]:
-    """Compare the inputs of the first layer alone: later ones differ in train mode."""
+    """Warn if the training step gave the first layer other inputs than we did. Later ones differ in train mode."""
     if ours is None:
         return [_not_compared("training_step")]
     return [_other_inputs("training_step")] if theirs.feeds_like(ours, _tolerance(pipeline)) is False else []
 
 
 def check_labels_stay(before: Rows, after: Rows) -> list[Finding]:
-    """Compare the labels that the loader gave with those that reached `training_step`."""
+    """Warn if the loader's labels are recoded before they reach `training_step`."""
     pairs = np.unique(np.stack([before.ravel(), after.ravel()]), axis=1)
     follows_a_rule = len(np.unique(pairs[0])) == pairs.shape[1]
     if not follows_a_rule or (pairs[0] == pairs[1]).all():
@@ -162,7 +162,7 @@ def check_labels_stay(before: Rows, after: Rows) -> list[Finding]:
 
 
 def check_modes(module: LightningModule, pipeline: ScoringPipeline, batch: Any, validated_on: Any) -> list[Finding]:
-    """Warn if a layer that validation keeps in train mode prepares, in eval mode, rows that come prepared already.
+    """Warn if a layer that validation keeps in train mode would, in eval mode, prepare rows a second time.
 
     Call it just before a validation step. `batch` is like the held-out ones. Where those have a source of their own,
     and so may rightly come unprepared, `validated_on` is that step's batch.
@@ -204,13 +204,13 @@ def check_modes(module: LightningModule, pipeline: ScoringPipeline, batch: Any, 
     return [Finding(message)]
 
 
-def can_be_watched(module: LightningModule) -> bool:
+def can_score_unnoticed(module: LightningModule) -> bool:
     """Return whether one process may score a batch for comparison, without the user's forward hooks seeing it."""
     return not (is_sharded(module) or is_observed(module))
 
 
-def overlap(ours: list[Signature], theirs: list[Signature], tolerance: float) -> bool:
-    """Whether the rows of one are among those of the other: a step may sort, chunk or filter its batch."""
+def _overlap(ours: list[Signature], theirs: list[Signature], tolerance: float) -> bool:
+    """Return whether the rows of one are among those of the other: a step may sort, chunk or filter its batch."""
     first, second = np.sort(np.concatenate(ours)), np.sort(np.concatenate(theirs))
     slack = tolerance * (first.std() + 0.1 * np.abs(first).mean()) + 1e-12
 
@@ -224,7 +224,7 @@ def _reference(
     module: LightningModule, pipeline: ScoringPipeline, head: Head[Any], score: Callable[[], Tensor]
 ) -> tuple[Trace, list[nn.Module]] | None:
     """Return the trace of our own `score` and the layers to watch, or None if the batch cannot be scored."""
-    if not can_be_watched(module):
+    if not can_score_unnoticed(module):
         return None
     with suppress(Exception), torch.no_grad(), lightning_api.unlogged(module):  # the batch may have another form
         with preserve_state(module), tracing(module) as first:

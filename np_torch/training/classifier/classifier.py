@@ -1,18 +1,21 @@
-"""A ready LightningModule around any network."""
+"""Train any network with a ready-made LightningModule."""
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence, Sized
 from pathlib import Path
 from typing import IO, Any, TypeVar
 
 import numpy as np
 import torch
-from lightning.pytorch import Callback, LightningModule
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import LearningRateFinder
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 from torch.nn import functional
+from torch.utils.data import IterableDataset
 
+from np_torch.errors import UnsafeSetupError
 from np_torch.heads.base import STATE_KEY, Head
 from np_torch.heads.binary import NPHead
 from np_torch.heads.checkpoints import load_checkpoint
@@ -20,21 +23,24 @@ from np_torch.heads.multiclass import NPMulticlassHead
 from np_torch.heads.multilabel import NPMultilabelHead
 from np_torch.heads.scores import OwnScores, as_scores, member_scores, widen
 from np_torch.heads.triage import NPTriageHead
-from np_torch.internals.lightning_api import flatten_loaders
+from np_torch.internals.lightning_api import flatten_loaders, validating_unlogged
 from np_torch.metrics.stateful import NPPower
-from np_torch.models.blend import trainable_part
+from np_torch.models.blend import TabularBlend, trainable_part
+from np_torch.models.forest import forests
 from np_torch.models.members import Members, fresh_networks
+from np_torch.scoring.batches import SEQUENCES
 from np_torch.scoring.scorer import cached_scorer
 from np_torch.statistics.audit import ErrorRate, is_wrong
 from np_torch.statistics.checks import check_count, check_non_negative, check_share
 from np_torch.statistics.triage import REVIEW
-from np_torch.training.callback.callback import NPCallback
+from np_torch.training.callback.callback import NPCallback, find_callback
+from np_torch.training.callback.scoring import TrainerPipeline
 from np_torch.training.classifier import storage
-from np_torch.training.classifier.arguments import check_members_stay_apart, make_head
-from np_torch.training.classifier.inputs import fit_to_rows, member_batches, split_batch
 
 ClassifierT = TypeVar("ClassifierT", bound="NPClassifier")
 TWO_CLASS_HEADS = (NPHead, NPTriageHead)
+
+SAMPLE_ROWS = 200_000
 
 
 class NPClassifier(LightningModule):
@@ -53,7 +59,7 @@ class NPClassifier(LightningModule):
         alpha: The most that the protected class's error may be.
         delta: The chance that this bound fails.
         protected_class: The class whose error is bounded, among two or many.
-        task: "triage" to bound both errors of two classes, and label the rows in doubt −1. "multilabel" for `(N, L)`
+        task: "triage" to bound both errors of two classes, and label the undecided rows −1. "multilabel" for `(N, L)`
             labels, in which NaN is unknown.
         members: How many networks to train. For a vote or cross-fitting, use an odd number.
         combine: "vote" gives each member its own split and threshold, as in the paper. "mean" averages the members'
@@ -108,7 +114,7 @@ class NPClassifier(LightningModule):
     ) -> None:
         super().__init__()
         members = check_count("members", members, 1)
-        head = make_head(
+        head = storage.make_head(
             alpha, delta, protected_class, members, combine, randomize, alphas, priority, error, task, classes
         )
         self.head_is_open = task == "multilabel" or (alphas is None and task is None)
@@ -139,10 +145,13 @@ class NPClassifier(LightningModule):
         return list(self.network.networks) if isinstance(self.network, Members) else [self.network]
 
     def forward(self, x: Any) -> Tensor:
-        """Return scores: `(N,)`, or `(N, members)` for a vote, or a logit for each of more classes or labels.
+        """Score rows with the network.
 
         Args:
             x: The network's input for N rows.
+
+        Returns:
+            `(N,)` scores, or `(N, members)` for a vote, or a logit for each of more classes or labels.
         """
         if not isinstance(self.head, TWO_CLASS_HEADS):
             return widen(as_scores(self.network(x)))
@@ -150,18 +159,24 @@ class NPClassifier(LightningModule):
         return scores[..., 0] if scores.shape[1] == 1 else scores
 
     def predict(self, x: Any, subgroups: Any = None) -> Tensor:
-        """Return int64 labels, `(N,)` or `(N, L)`. The rows are scored as by `NPPredictor`, in eval mode.
+        """Label rows. They are scored as by `NPPredictor`, in eval mode.
 
         Args:
             x: The network's input for N rows, or a whole batch.
             subgroups: Each row's subgroup, `(N,)`, after a fit with them. Each row then meets its own subgroup's
                 threshold, and not the most cautious one.
+
+        Returns:
+            int64 labels, `(N,)` or `(N, L)`.
+
+        Raises:
+            NotCalibratedError: If the head has no threshold for the present weights, as before or during a fit.
         """
         scorer = cached_scorer(self, self, self.head, strict=False, hooks=False)
         return self.head.decide(OwnScores(scorer.scores(x)), subgroups)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        inputs, labels = zip(*map(self._split, member_batches(batch, len(self.networks))), strict=True)
+        inputs, labels = zip(*map(self._split, _member_batches(batch, len(self.networks))), strict=True)
         network = trainable_part(self.network)
         outputs = network.each(inputs) if isinstance(network, Members) else [network(inputs[0])]
         # Summed over members, so that each gets the gradient that it would get alone.
@@ -222,7 +237,7 @@ class NPClassifier(LightningModule):
         self._test_counts.clear()
 
     def on_test_epoch_end(self) -> None:
-        callback = self._np_callback()
+        callback = find_callback(self.trainer)
         audits = () if callback is None else callback.audits
         for place, (index, counts) in enumerate(self._test_counts.items()):
             # The callback's report leaves out rows that pad a distributed loader. But it may be turned off.
@@ -235,18 +250,18 @@ class NPClassifier(LightningModule):
                     self.log(f"test_review_class_{rate.label}{suffix}", rate.review_rate, sync_dist=True)
 
     def configure_callbacks(self) -> Sequence[Callback]:
-        return [] if self._np_callback() else [NPCallback()]
+        return [] if find_callback(self.trainer) else [NPCallback()]
 
     def setup(self, stage: str) -> None:
         self._inputs_await_training = False
-        callback = self._np_callback()
+        callback = find_callback(self.trainer)
         if stage == "fit" and self.cross_fits and callback:
             callback.options.check_suits_folds()
         if stage == "fit" and self.trains_members_apart and callback and callback.options.calibration_loader is None:
-            check_members_stay_apart(self.trainer)
+            _check_members_stay_apart(self.trainer)
 
     def on_fit_start(self) -> None:
-        if self.head_is_open and (callback := self._np_callback()):
+        if self.head_is_open and (callback := find_callback(self.trainer)):
             callback.training_loaders()  # so that the labels have chosen the head before any step
         self._fit_inputs()
         self._inputs_await_training = True
@@ -318,6 +333,15 @@ class NPClassifier(LightningModule):
             weights_only: False builds all Python objects in the file, which can run its code.
             **kwargs: Constructor arguments that replace the stored ones, such as `network`. Another `alpha`, `alphas`
                 or `delta` ranks the stored held-out scores again.
+
+        Returns:
+            The classifier, with its threshold, its held-out scores and its split.
+
+        Raises:
+            CheckpointError: If the file is damaged, or does not say how to build the network and `network` is not
+                given.
+            TooFewRowsError: If the held-out rows are too few for another `alpha` or `delta`.
+            ValueError: If an argument does not apply to the stored kind of head.
         """
         checkpoint = load_checkpoint(checkpoint_path, trusted=weights_only is False)
         if "network" not in kwargs:
@@ -350,31 +374,95 @@ class NPClassifier(LightningModule):
         targets = labels.to(scores.dtype) * (1 - self.label_smoothing) + self.label_smoothing / 2
         if has_two_classes:
             return functional.binary_cross_entropy_with_logits(scores, targets)
-        known = (~targets.isnan()).to(scores.dtype)
-        return functional.binary_cross_entropy_with_logits(scores, targets.nan_to_num(), known)
+        is_labelled = (~targets.isnan()).to(scores.dtype)
+        return functional.binary_cross_entropy_with_logits(scores, targets.nan_to_num(), is_labelled)
 
     def _split(self, batch: Any) -> tuple[Any, Tensor]:
-        return split_batch(batch, several=isinstance(self.head, NPMultilabelHead))
+        """Return a batch's inputs and its `(N,)` labels, or `(N, L)` where each row has several."""
+        inputs, labels = _inputs_and_labels(batch)
+        if isinstance(self.head, NPMultilabelHead):
+            return inputs, labels
+        if labels.ndim == 0 or labels.shape[1:] not in ((), (1,)):
+            raise ValueError(
+                f"Labels must have shape (N,) or (N, 1); got {tuple(labels.shape)}. For one-hot labels, take the "
+                'argmax. For several labels of each row, pass task="multilabel".'
+            )
+        return inputs, labels.reshape(-1)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
         if self.head_is_open and (key := f"{prefix}head.{STATE_KEY}") in state_dict:
             self.head, state_dict[key] = storage.agree_on_kind(self.head, state_dict[key])
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
-    def _np_callback(self) -> NPCallback | None:
-        callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
-        return next((callback for callback in callbacks if isinstance(callback, NPCallback)), None)
-
     def _fit_inputs(self) -> None:
         """Learn the input scaling and the trees, once: trained weights belong to the scaling they had."""
-        networks = self.networks
+        networks: list[Any] = self.networks
         if self.inputs_fitted > 0.5 or not any(hasattr(network, "fit_inputs") for network in networks):
             return
-        callback = self._np_callback()  # the Tuner hides the callbacks, and afterwards puts back all buffers
+        callback = find_callback(self.trainer)  # the Tuner hides the callbacks, and afterwards puts back all buffers
         loaders = callback.training_loaders() if callback else flatten_loaders(self.trainer.train_dataloader)
-        fit_to_rows(self, networks, loaders)
+        for member, network in enumerate(networks):
+            if member < len(loaders):  # else all members share one loader
+                inputs, labels = _training_sample(self, loaders[member])
+            if hasattr(network, "fit_inputs"):
+                network.fit_inputs(inputs)
+            if isinstance(network, TabularBlend):
+                network.fit_trees(inputs, labels)
+        if self.trainer.world_size > 1:  # DDP shares the first process's buffers, but trees are not buffers
+            for forest in forests(self).values():
+                forest.set_extra_state(self.trainer.strategy.broadcast(forest.get_extra_state()))
 
 
 def _has_scores(outputs: Any) -> bool:
-    """Whether a step's outputs are ours. A subclass with its own step does its own logging."""
+    """Return whether a step's outputs are ours. A subclass with its own step does its own logging."""
     return isinstance(outputs, dict) and {"loss", "scores", "labels"} <= outputs.keys()
+
+
+def _member_batches(batch: Any, members: int) -> Sequence[Any]:
+    """Return a batch for each member: its own where the callback gave it a loader, else the shared one."""
+    apart = isinstance(batch, list) and len(batch) == members and all(isinstance(part, SEQUENCES) for part in batch)
+    return batch if apart else [batch] * members
+
+
+def _inputs_and_labels(batch: Any) -> tuple[Any, Tensor]:
+    if not (isinstance(batch, SEQUENCES) and len(batch) >= 2 and isinstance(batch[1], Tensor)):
+        raise TypeError(
+            f"NPClassifier needs batches of (inputs, labels); got a {type(batch).__name__} without labels in second "
+            "place. Change the dataset, or use NPCallback with a LightningModule of your own."
+        )
+    return batch[0], batch[1]
+
+
+def _training_sample(module: LightningModule, loader: Iterable[Any]) -> tuple[Tensor, Tensor]:
+    """Return up to `SAMPLE_ROWS` inputs and labels: evenly spaced over a dataset, or the first of a stream."""
+    dataset = getattr(loader, "dataset", None)
+    finite = isinstance(dataset, Sized) and not isinstance(dataset, IterableDataset)
+    stride = max(1, math.ceil(len(dataset) / SAMPLE_ROWS)) if finite else 1  # type: ignore[arg-type]
+    parts, seen = [], 0
+    pipeline = TrainerPipeline.of(module.trainer)
+    rounds_codes = pipeline.precision in ("16-true", "bf16-true")
+    for batch in loader:
+        with validating_unlogged(module):
+            rows = _inputs_and_labels(batch if rounds_codes else pipeline.prepare(batch, module.device))
+        parts.append([part[-seen % stride :: stride].to("cpu", copy=True) for part in rows])
+        seen += len(rows[0])
+        if seen >= stride * SAMPLE_ROWS:
+            break
+    inputs, labels = map(torch.cat, zip(*parts, strict=True))
+    return inputs, labels
+
+
+def _check_members_stay_apart(trainer: Trainer) -> None:
+    """Refuse what steers members by their joint loss, since each one's held-out rows train the others."""
+    way_out = 'Or use combine="mean", where no member trains on a held-out row.'
+    if trainer.scaler is not None:
+        raise UnsafeSetupError(
+            f"precision={trainer.precision!r} scales all members' gradients together, so each member would be steered "
+            f'by its own held-out rows. Use "bf16-mixed". {way_out}'
+        )
+    for callback in trainer.callbacks:  # type: ignore[attr-defined]
+        if isinstance(callback, LearningRateFinder) or getattr(callback, "monitor", None) == "train_loss":
+            raise UnsafeSetupError(
+                f"{type(callback).__name__} chooses by the training loss of all members, which includes each member's "
+                f"held-out rows. Choose by val_loss or val_power. {way_out}"
+            )

@@ -1,4 +1,4 @@
-"""What `NPClassifier` adds to a checkpoint, so that it loads without arguments."""
+"""Turn `NPClassifier`'s arguments into a head and back, and store what it needs to load without arguments."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -10,7 +10,8 @@ from np_torch.data.split import StoredSplit, remember
 from np_torch.errors import CheckpointError
 from np_torch.heads.base import Head
 from np_torch.heads.binary import NPHead
-from np_torch.heads.choice import KINDS
+from np_torch.heads.choice import KINDS, opening_head, widened
+from np_torch.heads.multiclass import NPMulticlassHead
 from np_torch.heads.multilabel import NPMultilabelHead
 from np_torch.heads.storage import FORMAT, check_format, decode_state, find_record
 from np_torch.heads.triage import NPTriageHead
@@ -21,6 +22,46 @@ from np_torch.models.tabular import TabularNetwork
 DESIGN_KEY = "np_torch_network"
 DESIGNS: dict[str, type[nn.Module]] = {"network": TabularNetwork, "blend": TabularBlend}
 HEAD_ARGUMENTS = ("alpha", "delta", "protected_class", "randomize", "alphas", "priority", "error", "classes")
+COMBINATIONS = ("vote", "mean", "crossfit")
+TASKS = (None, "triage", "multilabel")
+
+
+def make_head(
+    alpha: float,
+    delta: float,
+    protected_class: int,
+    members: int,
+    combine: str,
+    randomize: bool,
+    alphas: Any,
+    priority: Any,
+    error: str,
+    task: str | None,
+    classes: int | None,
+) -> Head[Any]:
+    """Build the head, refusing any argument that it would ignore."""
+    if combine not in COMBINATIONS:
+        raise ValueError(f"combine must be one of {COMBINATIONS}; got {combine!r}.")
+    voters = 1 if combine == "mean" else members
+    if combine == "crossfit" and members < 2:
+        raise ValueError('combine="crossfit" needs one member for each fold. Pass members=5, say.')
+    if task not in TASKS:
+        raise ValueError(f"task must be one of {TASKS}; got {task!r}. Anomalies need a module of your own.")
+    if (alphas is None or task) and (priority is not None or error != "lower_priority"):
+        raise ValueError("priority and error are for several classes: give alphas too, or leave them out.")
+    if alphas is None or task:
+        head = opening_head(task, alpha if alphas is None else alphas, delta, protected_class, randomize)
+        if classes not in (None, 2) or task == "multilabel":
+            head = widened(head, classes or head.columns)
+    elif (alpha, protected_class, randomize) != (0.05, 0, False):
+        raise ValueError(
+            "alpha, protected_class and randomize are for two classes. With alphas, leave them out and use priority."
+        )
+    else:
+        head = NPMulticlassHead(alphas, delta, priority=priority, error=error, classes=classes)
+    if voters > 1 and not isinstance(head, NPHead):
+        raise ValueError(f'With triage, several classes or labels, {members} members cannot vote. Use combine="mean".')
+    return head.blank(members=voters) if voters > 1 else head
 
 
 def head_arguments(head: Head[Any], labels_choose_head: bool = False) -> dict[str, Any]:
@@ -44,7 +85,7 @@ def head_arguments(head: Head[Any], labels_choose_head: bool = False) -> dict[st
 
 
 def agree_on_kind(head: Head[Any], state: Tensor) -> tuple[Head[Any], Tensor]:
-    """Return an open head and a state to load into it. The wider of the two has seen the labels, and decides."""
+    """Return a head and a state to load into it, of one kind. The wider of the two has seen the labels, and decides."""
     stored = decode_state(state)
     blank = KINDS[stored["kind"]](**stored["settings"])
     if head.is_like(blank) or max(blank.members, head.members) > 1:
@@ -61,17 +102,18 @@ def save_network_design(checkpoint: dict[str, Any], networks: Sequence[nn.Module
 
 
 def save_trees(checkpoint: dict[str, Any], model: nn.Module) -> None:
-    """Weight averaging saves its copy of the model, which it made before the trees grew."""
+    """Put the live trees into the checkpoint: weight averaging saves a copy of the model from before they grew."""
     state = checkpoint["state_dict"]
     state.update({key: forest.get_extra_state() for key, forest in forests(model).items() if key in state})
 
 
 def design_kind(checkpoint: Mapping[str, Any]) -> str:
-    """Formats 1 and 2 know only the network."""
+    """Return the key in `DESIGNS` of a checkpoint's network. Formats 1 and 2 have only "network"."""
     return str(checkpoint[DESIGN_KEY].get("kind", "network"))
 
 
 def network_factory(checkpoint: Mapping[str, Any], name: str) -> Callable[[], nn.Module]:
+    """Return a function that builds a network of the checkpoint's design."""
     design = checkpoint.get(DESIGN_KEY)
     if design is None:
         raise CheckpointError(

@@ -1,4 +1,4 @@
-"""The Parquet data set: each process writes a part, and the first publishes them all.
+"""Write the Parquet data set: each process writes a part, and the first publishes them all.
 
 Readers skip the names that start with `.` or `_`.
 """
@@ -111,6 +111,7 @@ class Folder:
 
 
 def require_pyarrow() -> Any:
+    """Import and return pyarrow, or say how to install it."""
     try:
         import pyarrow.parquet
     except ImportError as error:
@@ -125,25 +126,25 @@ def _copy_if_on_cpu(values: Any) -> Any:
     return to_numpy(values).copy() if isinstance(values, Tensor) and values.is_cpu else values
 
 
-def _fill_type(known: Any, other: Any) -> Any:
-    """Return the Arrow type `known`, with what `other` has wherever `known` is null.
+def _fill_type(base: Any, other: Any) -> Any:
+    """Return the Arrow type `base`, with what `other` has wherever `base` is null.
 
     Arrow infers null where it saw no value: for a column of None, the items of empty lists, or a dict's field.
     """
     arrow = require_pyarrow()
-    if arrow.types.is_null(known):
+    if arrow.types.is_null(base):
         return other
-    if arrow.types.is_list(known) and arrow.types.is_list(other):
-        return arrow.list_(_fill_type(known.value_type, other.value_type))
-    if arrow.types.is_struct(known) and arrow.types.is_struct(other):
-        return arrow.struct(_fill_schema(known, other))
-    return known
+    if arrow.types.is_list(base) and arrow.types.is_list(other):
+        return arrow.list_(_fill_type(base.value_type, other.value_type))
+    if arrow.types.is_struct(base) and arrow.types.is_struct(other):
+        return arrow.struct(_fill_schema(base, other))
+    return base
 
 
-def _fill_schema(known: Any, other: Any) -> Any:
+def _fill_schema(base: Any, other: Any) -> Any:
     """Apply `_fill_type` to each field of a schema or struct, and return a schema."""
     types = {field.name: field.type for field in other}
-    fields = [field.with_type(_fill_type(field.type, types.get(field.name, field.type))) for field in known]
+    fields = [field.with_type(_fill_type(field.type, types.get(field.name, field.type))) for field in base]
     return require_pyarrow().schema(fields)
 
 
@@ -174,6 +175,7 @@ class Part:
             self._flush()
 
     def close(self) -> None:
+        """Write the waiting batches, and close the file."""
         with self._open, self._thread:
             self._flush()
             self._wait()
