@@ -26,14 +26,7 @@ from np_torch.data.reading import (
 )
 from np_torch.data.row_identity import RowIdentity, exposed_labels, tensor_digests
 from np_torch.data.rows import UnseenRows
-from np_torch.data.split import (
-    Pool,
-    StoredSplit,
-    check_trained_layers,
-    folds_of,
-    held_positions,
-    inherited_split,
-)
+from np_torch.data.split import Pool, StoredSplit, check_trained_layers, folds_of, held_positions, inherited_split
 from np_torch.data.subsets import USE_CALIBRATION_LOADER, reading_loader, splittable_rows, training_loader
 from np_torch.errors import Finding, TooFewRowsError, UnsafeSetupError
 from np_torch.heads.base import Head
@@ -72,7 +65,7 @@ class HeldOutRows(UnseenRows):
         super().__init__(
             head,
             options.calibration_label_key(trainer),
-            labels_choose_head=options.leaves_head_open(trainer),
+            labels_choose_head=options.lets_labels_choose_head(trainer),
             progress=lightning_api.shows_progress(trainer),
         )
         self.options, self.trainer, self._earlier_split = options, trainer, earlier_split
@@ -250,9 +243,10 @@ class HeldOutRows(UnseenRows):
         if self.options.task == "anomaly":
             return np.zeros(len(self._rows), dtype=np.int64)
         space, given = self.space, self._per_row("labels")
-        labels = (
-            exposed_labels(self._view.dataset, self._rows, space) if given is None else space.check(given[self._rows])
-        )
+        if given is None:
+            labels = exposed_labels(self._view.dataset, self._rows, space)
+        else:
+            labels = space.check(given[self._rows])
         is_right = labels is not None and labels_agree(sample.labels, labels[sample.places], space)
         if labels is not None and is_right and (labels.max() < 2 or self._has_each_value(labels)):
             return labels
@@ -363,9 +357,8 @@ class HeldOutRows(UnseenRows):
 
     def _check_held_out_rows(self) -> None:
         """Look now, and not at the first checkpoint, for wrong labels, too few rows, and copies."""
-        labels = self._checked_labels(
-            read_labels(reading_loader(self._view, self._scored), self.label_key, self.progress)
-        )
+        reader = read_labels(reading_loader(self._view, self._scored), self.label_key, self.progress)
+        labels = self._checked_labels(reader)
         picks = self._picks[0]
         if not self.is_one_fold:
             subgroups = None if self.subgroups is None else self.subgroups[picks]

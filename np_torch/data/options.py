@@ -89,7 +89,7 @@ class Options:
             return self.score_fn
         return lambda model, batch: method(batch)
 
-    def leaves_head_open(self, trainer: Any) -> bool:
+    def lets_labels_choose_head(self, trainer: Any) -> bool:
         """Return whether the labels may choose the kind of head."""
         return has_open_head(trainer.lightning_module) and self.task != "anomaly"
 

@@ -92,12 +92,8 @@ class UnseenRows(CalibrationRows):
     """Whether the labels say nothing of how many classes there are."""
 
     def __init__(self, head: Head[Any], label_key: LabelKey, *, labels_choose_head: bool, progress: bool) -> None:
-        self.head, self.label_key, self.labels_choose_head, self.progress = (
-            head,
-            label_key,
-            labels_choose_head,
-            progress,
-        )
+        self.head, self.label_key = head, label_key
+        self.labels_choose_head, self.progress = labels_choose_head, progress
         self.guard = LeakGuard()
         self.coin = float(np.random.default_rng().random())  # for the randomised rank
         self._findings: list[Finding] = []

@@ -103,6 +103,7 @@ class SetAsideRows(UnseenRows):
     ) -> "SetAsideRows":
         """Return the rows of a loader on which a finished `model` is to be certified."""
         check_is_loader(loader)
+        earlier_splits = remembered_splits(model)
         with preserve_random_state():
             rows = cls(
                 list(loader) if isinstance(loader, Iterator | tuple) else loader,
@@ -110,11 +111,11 @@ class SetAsideRows(UnseenRows):
                 label_key,
                 name="the loader",
                 with_other_class=True,
-                earlier_splits=remembered_splits(model),
+                earlier_splits=earlier_splits,
                 progress=True,
                 **options,
             )
-        if not remembered_splits(model):
+        if not earlier_splits:
             rows._findings.append(Finding(NO_RECORD_OF_TRAINING, NotChecked))
         return rows
 
@@ -240,7 +241,7 @@ class CalibrationLoaderRows(SetAsideRows):
             head,
             options.calibration_label_key(trainer),
             name="calibration_loader",
-            labels_choose_head=options.leaves_head_open(trainer),
+            labels_choose_head=options.lets_labels_choose_head(trainer),
             subgroups=options.resolve("subgroups", trainer),
             with_other_class=bool(options.band_holdout),
             earlier_splits=remembered_splits(trainer.lightning_module, earlier),

@@ -76,9 +76,8 @@ class StoredRows(CalibrationRows):
     def evidence(self, head: Head[Any], scored: ScoredRows, precision: str) -> Evidence:
         """Return the stored evidence with the new scores, or raise if those are of other rows."""
         # Each part of the batches that could be the labels is tried.
-        candidates: list[Any] = (
-            list(scored.labels.choices(head.label_space).values()) if scored.labels.found_any else []
-        )
+        reader = scored.labels
+        candidates: list[Any] = list(reader.choices(head.label_space).values()) if reader.found_any else []
         for labels in candidates:
             check_one_score_each(scored.scores, len(labels))
         scores, positions = head.shape_scores(scored.scores), self._positions

@@ -19,6 +19,7 @@ from np_torch.heads.base import ONE_ROW_OF_EACH_GROUP, Head
 from np_torch.heads.binary import NPHead
 from np_torch.heads.provenance import Provenance
 from np_torch.heads.scores import as_scores, dtype_name, widen
+from np_torch.heads.storage import Evidence
 from np_torch.internals import torch_api
 from np_torch.metrics.np_roc import np_roc
 from np_torch.scoring.batches import copy_batch, count_rows, tensors_in
@@ -69,11 +70,7 @@ def calibrate(
     """
     if scored is None:  # line 15
         scored = score_rows(model, pipeline, rows.batches(), rows.label_reader())
-    raise_proofs(scored.findings)
-    evidence = rows.evidence(head, scored, pipeline.precision or dtype_name(widen(scored.scores)))
-
-    findings = [*rows.findings(), *check_batch_independence(model, pipeline, rows.sample)]
-    raise_proofs(findings)
+    evidence, findings = checked_evidence(model, pipeline, rows, head, scored)
 
     provenance = _record_batches(provenance, pipeline, rows, scored)
     provenance = _record_scores(provenance, scored.scores, evidence.scores)
@@ -87,6 +84,17 @@ def calibrate(
             raise nan_scores_error(evidence.scores.isnan().any(dim=1).numpy())
         return head.keep_for_pooling(evidence, provenance, TO_BE_POOLED)
     return head.calibrate_on(evidence, provenance)  # lines 16 and 17
+
+
+def checked_evidence(
+    model: nn.Module, pipeline: ScoringPipeline, rows: CalibrationRows, head: Head[Any], scored: ScoredRows
+) -> tuple[Evidence, list[Finding]]:
+    """Return the scores and labels to rank, and the checks' warnings. Raise what proves the guarantee void."""
+    raise_proofs(scored.findings)
+    evidence = rows.evidence(head, scored, pipeline.precision or dtype_name(widen(scored.scores)))
+    findings = [*rows.findings(), *check_batch_independence(model, pipeline, rows.sample)]
+    raise_proofs(findings)
+    return evidence, findings
 
 
 def calibrate_and_warn(

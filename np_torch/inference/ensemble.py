@@ -214,6 +214,9 @@ class NPEnsemble(CheckedModule):
 
         Args:
             path: Where to write: a path, an fsspec address or an open file.
+
+        Raises:
+            OSError: If the file cannot be written.
         """
         header = {"format": FORMAT, "members": [head.members for head in self._heads]}
         state = self.state_dict()

@@ -14,7 +14,7 @@ from np_torch.heads.base import Head
 from np_torch.heads.binary import NPHead
 from np_torch.heads.scores import OwnScores
 from np_torch.heads.storage import Evidence
-from np_torch.scoring.checks.independence import check_batch_independence
+from np_torch.inference.calibration import checked_evidence
 from np_torch.scoring.fingerprint import fingerprint_model
 from np_torch.scoring.labels import LabelKey
 from np_torch.scoring.pipeline import rounding_of
@@ -54,14 +54,13 @@ class Verification:
 
 def verify(scorer: CheckedScorer, loader: Iterable[Any], label_key: LabelKey) -> Verification:
     """Score the held-out rows again, and raise unless they get their stored scores."""
-    raise_proofs(scorer.check())  # the rows will settle its warnings
+    raise_proofs(scorer.check())  # its warnings are dropped, since the scores will show whether they matter
     model, pipeline, head = scorer.model, scorer.pipeline, scorer.head
     rows = StoredRows(head, loader, label_key, model, pipeline)
     scored = score_rows(model, pipeline, rows.batches(), rows.label_reader())
-    raise_proofs(scored.findings)
-    scores, stored = rows.evidence(head, scored, pipeline.precision).scores, rows.stored
-    findings = [*rows.findings(), *check_batch_independence(model, pipeline, rows.sample)]
-    raise_proofs(findings)
+    evidence, findings = checked_evidence(model, pipeline, rows, head, scored)
+    scores, stored = evidence.scores, rows.stored
+
     old, new = comparable(head, stored.scores), comparable(head, scores)
     largest = float((old - new).where(old != new, 0).abs().nan_to_num(math.inf, math.inf).max())
     changed = _changed_sides(head, stored, scores)

@@ -51,9 +51,7 @@ class Attachment:
         """Have the Trainer's checkpoints calibrated from now on."""
         previous, split = self.calibrator, self.split
         if previous is not None and previous.module is not module:
-            self.head = self._head_for_new_module(
-                fitting
-            )  # the old one stays with whoever kept it beside the old model
+            self.head = self._head_for_new_module(fitting)
             previous, split = None, None if fitting else split
         self.calibrator = calibrator = Calibrator(self.options, trainer, module, self.head)
         calibrator.split = split_of(module) or split
@@ -99,7 +97,7 @@ class Attachment:
         self.fit = self.watcher = self.test_report = None
 
     def locate_head(self, other: Head[Any] | None = None) -> Head[Any]:
-        """Find the head, or put `other` in its place. The module may build its own in `setup`, which follows ours."""
+        """Find the head, or put `other` in its place. The module may build one in its `setup`, which follows ours."""
         calibrator = self._active()
         in_module = find_head(calibrator.module)
         if other is not None and in_module is not None and other is not in_module:
@@ -138,7 +136,7 @@ class Attachment:
             return head
         if afresh:
             calibrator.tracker.refresh(afresh=True)
-        if head.is_calibrated and (not self._difference() or calibrator.may_fit(head)):
+        if head.is_calibrated and (not self._difference() or calibrator.may_apply(head)):
             calibrator.remember(head)
         calibration = calibrator.find()
         if calibration is None and calibrator.scorer is not None and calibrator.trainer.ckpt_path is not None:
@@ -183,6 +181,7 @@ class Attachment:
         return self.calibrator
 
     def _head_for_new_module(self, fitting: bool) -> Head[Any]:
+        """Return a separate head for another module, since the user may have kept the old one with the old model."""
         if fitting or self.head is find_head(self._active().module):
             return opening_head(self.options.task, **self.options.head_changes)
         head = self.head.blank()

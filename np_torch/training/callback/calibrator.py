@@ -95,7 +95,7 @@ class Calibrator:
         provenance = head.provenance
         return Difference() if provenance is None or provenance.by_hand else self.tracker.compare_with(provenance)
 
-    def may_fit(self, head: Head[Any]) -> bool:
+    def may_apply(self, head: Head[Any]) -> bool:
         """Return whether `head` is for the live weights, or for others that score the probe alike."""
         difference = self.difference(head)
         if head.provenance is None or not difference.new:
@@ -132,10 +132,10 @@ class Calibrator:
         self._calibrations = [kept, *others][:REMEMBERED]
 
     def find(self) -> Head[Any] | None:
-        """Return the kept calibration of the live weights or, failing that, one that `may_fit` them."""
+        """Return the kept calibration of the live weights or, failing that, one that `may_apply` to them."""
         self.tracker.refresh(wait=True)
         exact = (each for each in self._calibrations if not self.tracker.compare(_weights_of(each)))
-        return next(exact, None) or next((each for each in self._calibrations if self.may_fit(each)), None)
+        return next(exact, None) or next((each for each in self._calibrations if self.may_apply(each)), None)
 
     def calibrate(
         self, state: MutableMapping[str, Any], processes: Collectives, *, from_this_fit: bool = False
@@ -220,9 +220,8 @@ class Calibrator:
     def _calibrate_live(self, weights: str, processes: Collectives, from_this_fit: bool) -> Head[Any]:
         """Return a head for the weights now in the module, whose fingerprint is `weights`."""
         head = self.blank()
-        cached = next(
-            (each for each in self._calibrations if not compare_fingerprints(_weights_of(each), weights)), None
-        )
+        matching = (each for each in self._calibrations if not compare_fingerprints(_weights_of(each), weights))
+        cached = next(matching, None)
         scorer = self.scorer if is_attached(self.module, self.trainer) else None
         found = cached if scorer is None else scorer.calibrate(head, weights, cached, processes)
         if found is None:
@@ -230,10 +229,9 @@ class Calibrator:
         head.copy_from(found.reranked(**head.settings))
         if scorer is None or head.provenance is None:
             return head
-        is_from_the_fit = (
-            from_this_fit or cached is not None or scorer.has_trained(weights) or self._scores_as_before(head)
-        )
-        messages = scorer.warnings if is_from_the_fit else [*scorer.warnings, UNSEEN_CHANGE]
+        messages = list(scorer.warnings)
+        if not (from_this_fit or cached is not None or scorer.has_trained(weights) or self._scores_as_before(head)):
+            messages.append(UNSEEN_CHANGE)
         return head.bind(head.provenance.with_findings([Finding(message) for message in messages]))
 
     def _scores_as_before(self, head: Head[Any]) -> bool:

@@ -153,7 +153,14 @@ class NPCallback(Callback):
 
     @property
     def band(self) -> NPROCBand | None:
-        """The NP-ROC band of the held-out rows. None without `band_holdout`, and before calibration."""
+        """The NP-ROC band of the held-out rows.
+
+        Returns:
+            The band, or None without `band_holdout` and before calibration.
+
+        Raises:
+            NotCalibratedError: If the weights have changed since calibration.
+        """
         return band_of_head(self.head)
 
     def predict(self, batch: Any, subgroups: Any = None) -> Tensor:

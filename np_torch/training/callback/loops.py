@@ -144,9 +144,8 @@ class FitWatcher(LoopWatcher):
         """Return whether only the training step can show how the user prepares rows like the held-out ones."""
         options, step = self.calibrator.options, self.module.training_step
         is_np_torch_step = str(getattr(step, "__module__", "")).startswith("np_torch.")
-        return not (
-            is_np_torch_step or self.trainer.enable_validation or options.score_fn or options.has_separate_source
-        )
+        is_shown_elsewhere = self.trainer.enable_validation or options.score_fn or options.has_separate_source
+        return not (is_np_torch_step or is_shown_elsewhere)
 
     @contextmanager
     def _watch_training(self, batch: Any) -> Iterator[None]:

@@ -440,7 +440,7 @@ def _training_sample(module: LightningModule, loader: Iterable[Any]) -> tuple[Te
     stride = max(1, math.ceil(len(dataset) / SAMPLE_ROWS)) if finite else 1  # type: ignore[arg-type]
     parts, seen = [], 0
     pipeline = TrainerPipeline.of(module.trainer)
-    rounds_codes = pipeline.precision in ("16-true", "bf16-true")
+    rounds_codes = pipeline.precision in ("16-true", "bf16-true")  # the cast would round category codes
     for batch in loader:
         with validating_unlogged(module):
             rows = _inputs_and_labels(batch if rounds_codes else pipeline.prepare(batch, module.device))

@@ -37,6 +37,7 @@ class Folder:
         self.filesystem, self._root = fsspec.core.url_to_fs(address)
 
     def path(self, name: str) -> str:
+        """Return the path of a file in the folder."""
         return posixpath.join(self._root, name)
 
     def hidden(self, part: str, state: str = "unfinished") -> str:
@@ -44,6 +45,7 @@ class Folder:
         return self.path(f".{part}.{state}")
 
     def names(self) -> list[str]:
+        """List the folder's files, which are none if it does not exist."""
         self.filesystem.invalidate_cache()  # other processes write here
         if self.filesystem.isfile(self._root):
             raise NotADirectoryError(f"{self.address} is a file. NPPredictionWriter needs a folder for its parts.")
@@ -54,6 +56,7 @@ class Folder:
         return sorted(posixpath.basename(path) for path in paths if path != self._root.rstrip("/"))
 
     def has(self, name: str) -> bool:
+        """Return whether the folder has this file now."""
         self.filesystem.invalidate_cache()
         return bool(self.filesystem.exists(self.path(name)))
 

@@ -282,7 +282,7 @@ class Job:
             warn(f"limit_predict_batches or fast_dev_run stopped the run {message}")
 
     def _check_folder_is_shared(self, run: str) -> None:
-        """This also shows, before any work is done, that the folder can be written."""
+        """Raise unless all processes see one folder that can be written, before any work is done."""
         probe = self._in_first(lambda: self.folder.put_probe(run))
         is_shared = all(self.processes.gather(lambda: self.folder.has(probe)))
         self._in_first(lambda: self.folder.filesystem.rm_file(self.folder.path(probe)))
