@@ -17,10 +17,7 @@ from np_torch.heads.base import Head
 from np_torch.heads.binary import NPHead
 from np_torch.heads.checkpoints import load_checkpoint
 from np_torch.heads.choice import opening_head, read_head
-from np_torch.inference.calibration import (
-    calibrate_and_warn,
-    output_width,
-)
+from np_torch.inference.calibration import calibrate_and_warn, output_width
 from np_torch.inference.ensemble import NPEnsemble
 from np_torch.inference.predictor import NPPredictor
 from np_torch.scoring.fingerprint import compare_weights
@@ -109,7 +106,7 @@ def certify(
         loader,
         head,
         all_normal if is_unlabelled else label_key,
-        is_open=task != "anomaly",
+        labels_choose_head=task != "anomaly",
         groups=groups,
         subgroups=subgroups,
     )

@@ -1,4 +1,4 @@
-"""Whether the pipeline at hand gives the held-out rows the scores that were calibrated on."""
+"""Check that a predictor still gives the held-out rows the scores that it was calibrated on."""
 
 import math
 from collections.abc import Iterable
@@ -14,7 +14,7 @@ from np_torch.heads.base import Head
 from np_torch.heads.binary import NPHead
 from np_torch.heads.scores import OwnScores
 from np_torch.heads.storage import Evidence
-from np_torch.scoring.checks.independence import check_batch_independence
+from np_torch.inference.calibration import checked_evidence
 from np_torch.scoring.fingerprint import fingerprint_model
 from np_torch.scoring.labels import LabelKey
 from np_torch.scoring.pipeline import rounding_of
@@ -28,7 +28,7 @@ ACCELERATOR_ROUNDING = 1e-2
 
 @dataclass(frozen=True)
 class Verification:
-    """What `NPPredictor.verify` found, where it passed.
+    """The result of an `NPPredictor.verify` that passed.
 
     Attributes:
         rows: How many held-out rows were compared.
@@ -54,14 +54,13 @@ class Verification:
 
 def verify(scorer: CheckedScorer, loader: Iterable[Any], label_key: LabelKey) -> Verification:
     """Score the held-out rows again, and raise unless they get their stored scores."""
-    raise_proofs(scorer.check())  # the rows will settle its warnings
+    raise_proofs(scorer.check())  # its warnings are dropped, since the scores will show whether they matter
     model, pipeline, head = scorer.model, scorer.pipeline, scorer.head
     rows = StoredRows(head, loader, label_key, model, pipeline)
     scored = score_rows(model, pipeline, rows.batches(), rows.label_reader())
-    raise_proofs(scored.findings)
-    scores, stored = rows.evidence(head, scored, pipeline.precision).scores, rows.stored
-    findings = [*rows.findings(), *check_batch_independence(model, pipeline, rows.sample)]
-    raise_proofs(findings)
+    evidence, findings = checked_evidence(model, pipeline, rows, head, scored)
+    scores, stored = evidence.scores, rows.stored
+
     old, new = comparable(head, stored.scores), comparable(head, scores)
     largest = float((old - new).where(old != new, 0).abs().nan_to_num(math.inf, math.inf).max())
     changed = _changed_sides(head, stored, scores)
@@ -87,6 +86,8 @@ def verify(scorer: CheckedScorer, loader: Iterable[Any], label_key: LabelKey) ->
 
 
 def _changed_sides(head: Head[Any], stored: Evidence, scores: Tensor) -> int:
+    """Count the protected rows that the new `scores` put on the other side of a threshold."""
+
     def sides(given: Tensor) -> Tensor:
         if stored.subgroups is not None:
             return head.decide(OwnScores(given), [stored.subgroup_values[code] for code in stored.subgroups.tolist()])
@@ -96,8 +97,8 @@ def _changed_sides(head: Head[Any], stored: Evidence, scores: Tensor) -> int:
 
     differs = (sides(stored.scores) != sides(scores)).reshape(len(scores), -1).numpy()
     labels = stored.labels.numpy()
-    own = [
+    by_bound = [
         bound.rows(labels) & (differs.any(axis=1) if bound.label is None else differs[:, bound.label])
         for bound in head.task
     ]
-    return int(np.any(own, axis=0).sum())
+    return int(np.any(by_bound, axis=0).sum())
