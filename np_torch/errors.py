@@ -106,6 +106,7 @@ class GuaranteeWarning(UserWarning):
 
 
 def warn_of_guarantee(message: str) -> None:
+    """Issue a `GuaranteeWarning`."""
     warn(message, GuaranteeWarning)
 
 
@@ -122,7 +123,7 @@ def describe(error: Exception) -> str:
 
 
 class NotChecked(Warning):
-    """The kind of a `Finding` about a check that could not run. It is listed in the certificate, and never issued."""
+    """Marks a `Finding` about a check that could not run. The certificate lists it, and no warning is issued."""
 
 
 @dataclass(frozen=True)
@@ -135,6 +136,7 @@ class Finding:
 
     @property
     def is_proof(self) -> bool:
+        """Whether it proves the guarantee void, and so is raised as an error."""
         return not issubclass(self.kind, Warning)
 
 
@@ -146,7 +148,7 @@ def raise_proofs(findings: Iterable[Finding]) -> None:
 
 
 def emit(findings: Iterable[Finding]) -> None:
-    """Raise the first proof among `findings`. If there is none, issue each warning once."""
+    """Raise the first error among `findings`. If there is none, issue each warning once."""
     distinct = list(dict.fromkeys(findings))
     raise_proofs(distinct)
     for finding in distinct:
@@ -155,5 +157,5 @@ def emit(findings: Iterable[Finding]) -> None:
 
 
 def as_warnings(findings: Iterable[Finding]) -> list[Finding]:
-    """Turn proofs into warnings, for a caller that may have a valid reason which np_torch cannot see."""
+    """Turn errors into warnings, for a caller that may have a valid reason which np_torch cannot see."""
     return [Finding(finding.message) if finding.is_proof else finding for finding in findings]

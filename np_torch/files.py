@@ -51,9 +51,14 @@ def whole_file(target: Source) -> Iterator[Path]:
         with _scratch_path(posixpath.basename(os.fspath(target).partition("::")[0])) as scratch:
             yield scratch
             _upload(scratch, os.fspath(target))
-    elif (
-        path := Path(os.path.expanduser(target))
-    ).exists() and not path.is_file():  # a pipe, say, has no older content
+    else:
+        with _whole_local_file(Path(os.path.expanduser(target))) as scratch:
+            yield scratch
+
+
+@contextmanager
+def _whole_local_file(path: Path) -> Iterator[Path]:
+    if path.exists() and not path.is_file():  # a pipe, say, has no older content
         with path.open("wb") as file, whole_file(file) as scratch:
             yield scratch
     else:

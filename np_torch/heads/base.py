@@ -1,12 +1,12 @@
-"""What all heads share: a decision rule that only calibration and loading can change, and how it is stored."""
+"""The base class of all heads: thresholds that only calibration and loading can change, and how they are stored."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, Generic, Literal, TypeVar
 
-import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from np_torch.errors import (
@@ -23,17 +23,23 @@ from np_torch.files import Source
 from np_torch.heads.checkpoints import load_checkpoint, save_checkpoint
 from np_torch.heads.provenance import Provenance
 from np_torch.heads.scores import Cutoffs, OwnScores, as_scores, dtype_name, member_scores
-from np_torch.heads.storage import Evidence, decode_state, encode_state, find_record, make_record, read_evidence
+from np_torch.heads.storage import (
+    RECORD_KEY,
+    Evidence,
+    decode_state,
+    encode_state,
+    find_record,
+    make_record,
+    read_evidence,
+)
 from np_torch.statistics.audit import ON_ONE_SIDE, Audit, all_on_one_side, audit_decisions
-from np_torch.statistics.bounds import Bound, Subgroups
+from np_torch.statistics.bounds import Bound, Subgroups, require_rows
 from np_torch.statistics.certificate import Certificate, MulticlassCertificate, MultilabelCertificate, TriageCertificate
 from np_torch.statistics.checks import LabelSpace, check_non_negative, to_numpy
 from np_torch.statistics.split import fold_warnings
 from np_torch.statistics.threshold import CalibrationConfig, warn_if_copied
 
 DEFAULT_LEVEL = 0.05
-RANDOMIZE_NEEDS_TWO = "randomize is for two classes with one threshold. Leave it out with several bounds."
-
 NO_SUBGROUPS = "This head has no thresholds by subgroup. Leave the subgroups out, or calibrate with them."
 
 ROWS_NOT_SEEN = "The rows behind these scores, which were given by hand. predictor.renew(loader) checks them."
@@ -44,50 +50,46 @@ ONE_ROW_OF_EACH_GROUP = (
 
 Margin = float | Literal["auto"]
 CertificateT = TypeVar("CertificateT", Certificate, MulticlassCertificate, MultilabelCertificate, TriageCertificate)
-RuleT = TypeVar("RuleT", bound="Rule[Any]")
 
 STATE_KEY = "state"
 
 HeadT = TypeVar("HeadT", bound="Head[Any]")
 
 
-def with_alphas(changes: dict[str, Any], count: int) -> dict[str, Any]:
-    """Return `changes` as the settings of a head that has `count` bounds, each with its own α."""
-    if changes.pop("randomize", False):
-        raise ValueError(RANDOMIZE_NEEDS_TWO)
-    if "alpha" in changes:
-        alpha = changes.pop("alpha")
-        changes["alphas"] = list(np.ravel(alpha)) * count if np.size(alpha) == 1 else alpha
-        if len(changes["alphas"]) != count:
-            raise ValueError(f"alpha must be one number, or {count} of them; got {alpha}.")
-    return changes
+def certify_bounds(scores: Mapping[Bound, NDArray[Any]], config: CalibrationConfig) -> tuple[Certificate, ...]:
+    """Choose a threshold for each bound from the `(n, 1)` scores of its own rows, and return their certificates."""
+    require_rows({bound: len(own) for bound, own in scores.items()}, config.delta, "held-out rows of {}")
+    return tuple(config.certify(bound, own, from_top=bound.protected_class == 1) for bound, own in scores.items())
 
 
-def warn_of_overruled(asked: Sequence[Bound], asked_delta: float, loaded: Sequence[Bound], delta: float) -> None:
-    """Say so where loading replaced a level that a new head was built with. Defaults ask for nothing."""
-    alphas = [bound.alpha for bound in asked], [bound.alpha for bound in loaded]
-    for name, (wanted, stored) in {"alpha": alphas, "delta": ([asked_delta], [delta])}.items():
-        if wanted != stored and set(wanted) != {DEFAULT_LEVEL}:
-            weaker = any(first < second for first, second in zip(wanted, stored, strict=False))
-            warn(
-                f"The loaded head has {name}={', '.join(map(str, stored))}, which replaces the "
-                f"{', '.join(map(str, wanted))} that it was built with. To rank again, pass {name}= to "
-                "NPPredictor.from_checkpoint or NPHead.from_checkpoint.",
-                GuaranteeWarning if weaker else PowerWarning,
-            )
+def _warn_if_replaced(name: str, wanted: list[float], stored: list[float]) -> None:
+    """Warn if loading replaced the α or δ that a new head was built with, unless that was the default."""
+    if wanted == stored or set(wanted) == {DEFAULT_LEVEL}:
+        return
+    is_weaker = any(first < second for first, second in zip(wanted, stored, strict=False))
+    warn(
+        f"The loaded head has {name}={', '.join(map(str, stored))}, which replaces the "
+        f"{', '.join(map(str, wanted))} that it was built with. To rank again, pass {name}= to "
+        "NPPredictor.from_checkpoint or NPHead.from_checkpoint.",
+        GuaranteeWarning if is_weaker else PowerWarning,
+    )
 
 
-class Rule(nn.Module, ABC, Generic[CertificateT]):
-    """A decision rule with its certificate. It has no parameters or buffers."""
+class Head(nn.Module, ABC, Generic[CertificateT]):
+    """Turns scores into labels, by thresholds that come with a certificate.
+
+    It has no parameters or buffers, and one `state_dict` entry.
+    """
 
     kind: ClassVar[str]
     """The name under which it is stored."""
-    _origin: Provenance | None = None  # a pickle of format 1 has none
+    certificate_class: type[CertificateT]
+    _origin: Provenance | None = None  # the provenance, under its pickled name; format 1 has none
     _in_predictor: Provenance | None = None  # the provenance under which a predictor last took this head
 
     def __init__(self, **settings: Any) -> None:
         super().__init__()
-        self._settings = self._check_settings(**settings)
+        self._settings = settings
         self._certificate: CertificateT | None = None
         self._cutoffs: Cutoffs | None = None
         self._evidence: Evidence | None = None
@@ -152,9 +154,9 @@ class Rule(nn.Module, ABC, Generic[CertificateT]):
         return self._failure
 
     @property
-    @abstractmethod
     def classes(self) -> int:
-        """How many labels there are."""
+        """How many values a label can take."""
+        return 2
 
     @property
     @abstractmethod
@@ -164,7 +166,7 @@ class Rule(nn.Module, ABC, Generic[CertificateT]):
     @property
     @abstractmethod
     def task(self) -> list[Bound]:
-        """Its bounds, in order of priority."""
+        """The error bounds that it keeps, in order of priority."""
 
     @property
     def bounds(self) -> dict[int, float]:
@@ -178,6 +180,7 @@ class Rule(nn.Module, ABC, Generic[CertificateT]):
 
     @property
     def label_space(self) -> LabelSpace:
+        """The true labels that it accepts."""
         return LabelSpace(self.classes)
 
     @abstractmethod
@@ -188,7 +191,7 @@ class Rule(nn.Module, ABC, Generic[CertificateT]):
         """Raise, and say why, unless there is a threshold."""
         self._require_cutoffs()
 
-    def calibrate_on(self: RuleT, evidence: Evidence, provenance: Provenance | None = None) -> RuleT:
+    def calibrate_on(self: HeadT, evidence: Evidence, provenance: Provenance | None = None) -> HeadT:
         """Calibrate on labelled held-out scores, and keep them for ranking again."""
         coin = evidence.coin if self._settings.get("randomize") else None
         config = CalibrationConfig(
@@ -199,20 +202,20 @@ class Rule(nn.Module, ABC, Generic[CertificateT]):
         self._install(self._certify(evidence.scores, evidence.labels.numpy(), config, subgroups), evidence)
         return self if provenance is None else self.bind(provenance)
 
-    def bind(self: RuleT, provenance: Provenance) -> RuleT:
-        """Name what the threshold belongs to."""
-        certificate = (
-            None if self._certificate is None else self._certificate.replace(**provenance.certificate_fields())
-        )
+    def bind(self: HeadT, provenance: Provenance) -> HeadT:
+        """Record the weights and the scoring pipeline that the threshold belongs to, and return the head."""
+        certificate = self._certificate
+        if certificate is not None:
+            certificate = certificate.replace(**provenance.certificate_fields())
         self._install(certificate, self._evidence, self._failure, provenance)
         return self
 
     def note_predictor(self) -> None:
-        """Note that a predictor scores for this head, so that calibrating by hand keeps the way of scoring."""
+        """Record that a predictor uses this head, so that a later `calibrate` keeps the provenance."""
         self._in_predictor = self._origin
 
-    def keep_for_pooling(self: RuleT, evidence: Evidence, provenance: Provenance, reason: str) -> RuleT:
-        """Keep scores that are too few for a threshold of their own."""
+    def keep_for_pooling(self: HeadT, evidence: Evidence, provenance: Provenance, reason: str) -> HeadT:
+        """Keep held-out scores that are too few for a threshold, so that they can be pooled with others."""
         self._install(None, evidence, reason, provenance)
         return self
 
@@ -230,6 +233,15 @@ class Rule(nn.Module, ABC, Generic[CertificateT]):
             confidence: The level of the intervals. The verdict is a false alarm at most 1 − `confidence` of the time.
             subgroups: Each row's subgroup, `(N,)`. The errors are then reported for each subgroup too.
             own_thresholds: Whether the rule to audit is `head(scores, subgroups)`, and not `head(scores)`.
+
+        Returns:
+            An `Audit`, with the error rates, their intervals and a verdict.
+
+        Raises:
+            NotCalibratedError: If the head has no threshold.
+            ValueError: If the scores, labels or subgroups do not suit the head or each other, or `own_thresholds` is
+                set without `subgroups`.
+            UnsafeSetupError: If the scores are provably of another kind than the held-out ones.
         """
         if own_thresholds and subgroups is None:
             raise ValueError("own_thresholds needs each row's subgroup: pass subgroups.")
@@ -240,21 +252,21 @@ class Rule(nn.Module, ABC, Generic[CertificateT]):
         return audit
 
     def decide(self, scores: Any, subgroups: Any = None) -> Tensor:
-        """Call the head, with each row's subgroup if there are any."""
+        """Return the labels for `scores`, by each row's own threshold if `subgroups` are given."""
         if subgroups is not None and self.certificate.bounds[0].subgroup is None:
             raise ValueError(NO_SUBGROUPS)
         labels: Tensor = self(scores) if subgroups is None else self(scores, subgroups)
         return labels
 
-    def blank(self: RuleT, **changes: Any) -> RuleT:
+    def blank(self: HeadT, **changes: Any) -> HeadT:
         """Return an uncalibrated head with the same settings, apart from `changes`."""
         return type(self)(**{**self._settings, **changes})
 
-    def is_like(self, other: "Rule[Any]") -> bool:
-        """Whether both are of one kind and width, as `copy_from` needs."""
+    def is_like(self, other: "Head[Any]") -> bool:
+        """Return whether both heads are of one class and take as many scores a row, as `copy_from` needs."""
         return (self.kind, self.columns) == (other.kind, other.columns)
 
-    def copy_from(self: RuleT, other: RuleT) -> None:
+    def copy_from(self: HeadT, other: HeadT) -> None:
         """Take over another head's settings and calibration."""
         self._settings = other.settings
         self._install(other._certificate, other._evidence, other._failure, other._origin)
@@ -264,11 +276,11 @@ class Rule(nn.Module, ABC, Generic[CertificateT]):
         self._install(None, failure=reason)
 
     def changes(self, **requested: Any) -> dict[str, Any]:
-        """Return, as settings, those of the `requested` values that are not None."""
+        """Translate the `requested` options into this head's settings, leaving out those that are None."""
         return {name: value for name, value in requested.items() if value is not None}
 
-    def reranked(self: RuleT, **changes: Any) -> RuleT:
-        """Return this head if `changes` change nothing, else a new one on the same held-out scores."""
+    def reranked(self: HeadT, **changes: Any) -> HeadT:
+        """Return a head with these `changes`, calibrated on the same held-out scores; itself if nothing changes."""
         head = self.blank(**changes)
         if head.settings == self.settings:
             return self
@@ -287,10 +299,6 @@ class Rule(nn.Module, ABC, Generic[CertificateT]):
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self._settings.items())
 
-    @staticmethod
-    @abstractmethod
-    def _check_settings(*args: Any, **kwargs: Any) -> dict[str, Any]: ...
-
     @abstractmethod
     def _certify(
         self, scores: Tensor, labels: Any, config: CalibrationConfig, subgroups: Subgroups | None = None
@@ -298,24 +306,25 @@ class Rule(nn.Module, ABC, Generic[CertificateT]):
         """Certify each bound on its own rows of these shaped scores and checked labels."""
 
     @abstractmethod
-    def _make_cutoffs(self, certificate: CertificateT) -> Cutoffs: ...
+    def _make_cutoffs(self, certificate: CertificateT) -> Cutoffs:
+        """Return the certificate's thresholds in the form that `forward` compares scores with."""
 
     def _calibrate_by_hand(
-        self: RuleT,
+        self: HeadT,
         scores: Any,
         labels: Any,
         margin: Margin,
         coin: float | None = None,
         subgroups: Any = None,
         out_of_fold: bool = False,
-    ) -> RuleT:
+    ) -> HeadT:
         """Calibrate on scores that the user computed. `labels` is None where all rows are of the protected class."""
         tensor = as_scores(scores)
         matrix = member_scores(tensor) if out_of_fold else self.shape_scores(tensor)
-        true = None if labels is None else self.label_space.check(labels)
-        if true is not None and len(true) != len(matrix):
+        true_labels = None if labels is None else self.label_space.check(labels)
+        if true_labels is not None and len(true_labels) != len(matrix):
             raise ValueError(
-                f"Calibration needs one label for each row; got {len(matrix)} rows and {len(true)} labels."
+                f"Calibration needs one label for each row; got {len(matrix)} rows and {len(true_labels)} labels."
             )
         # The scores for a predictor's head come from that predictor, so its weights and its scoring stay on record.
         kept = self._origin if self._in_predictor is self._origin else None
@@ -323,9 +332,9 @@ class Rule(nn.Module, ABC, Generic[CertificateT]):
         fixed_margin = None if margin == "auto" else check_non_negative('margin, unless "auto",', margin)
         config = CalibrationConfig(self.delta, precision, fixed_margin, coin, out_of_fold=out_of_fold)
         by_subgroup = None if subgroups is None else Subgroups.of(subgroups, len(matrix))
-        certificate = self._certify(matrix, true, config, by_subgroup)
+        certificate = self._certify(matrix, true_labels, config, by_subgroup)
 
-        warnings = (*fold_warnings(self.members),) if out_of_fold else ()
+        warnings = tuple(fold_warnings(self.members)) if out_of_fold else ()
         warnings += self._promises_lost(has_subgroups=subgroups is not None)
         emit(map(Finding, warnings))
         warnings += warn_if_copied(to_numpy(matrix)[:, 0])
@@ -336,7 +345,7 @@ class Rule(nn.Module, ABC, Generic[CertificateT]):
         return self
 
     def _promises_lost(self, *, has_subgroups: bool) -> tuple[str, ...]:
-        """Return a warning for each thing that np_torch's calibration promised, and one by hand would not."""
+        """Return a warning for each guarantee of the present calibration that one by hand would lose."""
         if self._certificate is None or self._origin is None:
             return ()
         earlier, lost = self._certificate.bounds[0], []
@@ -356,6 +365,7 @@ class Rule(nn.Module, ABC, Generic[CertificateT]):
         failure: str | None = None,
         provenance: Provenance | None = None,
     ) -> None:
+        """Replace the whole calibration at once."""
         self._cutoffs = None if certificate is None else self._make_cutoffs(certificate)
         self._certificate, self._evidence, self._failure, self._origin = certificate, evidence, failure, provenance
 
@@ -365,6 +375,7 @@ class Rule(nn.Module, ABC, Generic[CertificateT]):
         return self._cutoffs
 
     def _scores_in_use(self, scores: Any) -> Tensor:
+        """Return `scores` as a matrix, after checking that they are of the kind that was calibrated on."""
         if isinstance(scores, OwnScores):
             return self.shape_scores(scores.scores)
         tensor = as_scores(scores)
@@ -377,27 +388,29 @@ class Rule(nn.Module, ABC, Generic[CertificateT]):
         reason = self._failure or "Call calibrate, fit with NPCallback, or load a checkpoint."
         return NotCalibratedError(f"This {self.kind} is not calibrated. {reason}")
 
-    def _apply(self: RuleT, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> RuleT:
+    def _apply(self: HeadT, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> HeadT:
         # Follow moves between devices and ignore casts. The certificate is the source, so even "meta" loses nothing.
         self._device = fn(torch.empty(0, dtype=torch.uint8, device=self._device)).device
         self._install(self._certificate, self._evidence, self._failure, self._origin)
         return self
 
-
-class Head(Rule[CertificateT]):
-    """A `Rule` that can be stored. It has one `state_dict` entry."""
+    # Saving and loading.
 
     def save(self, path: Source) -> None:
         """Write the head, without any model, to a file that `from_checkpoint` reads.
 
         Args:
             path: Where to write: a path, an fsspec address or an open file.
+
+        Raises:
+            OSError: If the file cannot be written. An older file at `path` then stays as it was.
+            TypeError: If `path` is no path, address or open file.
         """
         save_checkpoint(self.as_checkpoint(), path)
 
     def as_checkpoint(self) -> dict[str, Any]:
         """Return what `save` writes."""
-        return {"np_torch": make_record(self.encode(), self._evidence)}
+        return {RECORD_KEY: make_record(self.encode(), self._evidence)}
 
     @classmethod
     def from_checkpoint(cls: type[HeadT], path: Source, *, alpha: Any = None, delta: float | None = None) -> HeadT:
@@ -411,6 +424,16 @@ class Head(Rule[CertificateT]):
                 or an open file.
             alpha: Another bound than the stored one. A head with several bounds takes one number, or one for each.
             delta: Another chance that the bound fails.
+
+        Returns:
+            A calibrated head of this class.
+
+        Raises:
+            OSError: If the file cannot be opened.
+            CheckpointError: If it is damaged, has no head of this class, or lacks the held-out scores that another
+                `alpha` or `delta` needs.
+            NotCalibratedError: If the head was saved without a threshold.
+            TooFewRowsError: If the held-out scores are too few for the new `alpha` or `delta`.
         """
         return cls.from_loaded_checkpoint(load_checkpoint(path, skip_objects=True), str(path), alpha=alpha, delta=delta)
 
@@ -429,6 +452,7 @@ class Head(Rule[CertificateT]):
 
     @classmethod
     def from_record(cls: type[HeadT], record: Mapping[str, Any], name: str) -> HeadT:
+        """Build a head from the np_torch record of a checkpoint. Errors call the checkpoint `name`."""
         try:
             state, evidence = decode_state(record["head"]), read_evidence(record)
         except (KeyError, TypeError, AttributeError) as error:
@@ -440,6 +464,7 @@ class Head(Rule[CertificateT]):
         return head
 
     def encode(self) -> Tensor:
+        """Return the settings, the certificate and the provenance as one tensor of bytes."""
         certificate = None if self._certificate is None else self._certificate.to_dict()
         provenance = None if self._origin is None else vars(self._origin)
         return encode_state(
@@ -453,9 +478,7 @@ class Head(Rule[CertificateT]):
 
     def __getstate__(self) -> dict[str, Any]:
         # No tensors, which `map_location` would move, and no device, which the reader may lack.
-        evidence = self._evidence and {
-            name: value.numpy() if isinstance(value, Tensor) else value for name, value in vars(self._evidence).items()
-        }
+        evidence = None if self._evidence is None else self._evidence.to_arrays()
         return {**vars(self), "_evidence": evidence, "_cutoffs": None, "_device": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -463,24 +486,19 @@ class Head(Rule[CertificateT]):
         stored: Any = self._evidence
         if stored is not None:
             fields = stored if isinstance(stored, dict) else vars(stored)  # format 1 pickled the object
-            arrays = {name: part for name, part in fields.items() if isinstance(part, np.ndarray | Tensor)}
-            stored = Evidence(**fields | {name: torch.as_tensor(part, device="cpu") for name, part in arrays.items()})
+            stored = Evidence.on_cpu(fields)
         self._device = torch.device("cpu")
         self._install(self._certificate, stored, self._failure, self._origin)
-
-    @abstractmethod
-    def _parse_certificate(self, data: Mapping[str, Any]) -> CertificateT: ...
 
     def _restore(self, state: Mapping[str, Any], evidence: Evidence | None = None) -> None:
         self._check_kind(state)
         saved = self.blank(**state["settings"])
         if (saved.columns, saved.classes) != (self.columns, self.classes):
             raise CheckpointError(f"The saved head, with {saved.extra_repr()}, has another shape than {self}.")
-        certificate = None if state["certificate"] is None else self._parse_certificate(state["certificate"])
+        certificate = None if state["certificate"] is None else self.certificate_class.from_dict(state["certificate"])
         self._settings = saved.settings
-        self._install(
-            certificate, evidence, provenance=Provenance.from_dict(state["origin"]) if state.get("origin") else None
-        )
+        provenance = Provenance.from_dict(state["origin"]) if state.get("origin") else None
+        self._install(certificate, evidence, provenance=provenance)
 
     @classmethod
     def _check_kind(cls, state: Mapping[str, Any]) -> None:
@@ -509,4 +527,5 @@ class Head(Rule[CertificateT]):
             asked = self.blank() if self._certificate is None and self._failure is None else None
             self._restore(decode_state(state_dict[key]))
             if asked is not None and self.is_calibrated:
-                warn_of_overruled(asked.task, asked.delta, self.task, self.delta)
+                _warn_if_replaced("alpha", [each.alpha for each in asked.task], [each.alpha for each in self.task])
+                _warn_if_replaced("delta", [asked.delta], [self.delta])

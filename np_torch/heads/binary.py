@@ -1,6 +1,5 @@
 """The binary Neyman-Pearson decision."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -8,16 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from np_torch.heads.base import NO_SUBGROUPS, Head, Margin
+from np_torch.heads.base import NO_SUBGROUPS, Head, Margin, certify_bounds
 from np_torch.heads.scores import Cutoffs, as_scores, member_scores
-from np_torch.statistics.bounds import Bound, Subgroups, by_subgroup, require_rows
+from np_torch.statistics.bounds import Bound, Subgroups, by_subgroup
 from np_torch.statistics.certificate import Certificate
-from np_torch.statistics.checks import (
-    check_count,
-    check_probability,
-    check_protected_class,
-    to_numpy,
-)
+from np_torch.statistics.checks import check_count, check_probability, check_protected_class, to_numpy
 from np_torch.statistics.ranks import upper_bound
 from np_torch.statistics.split import check_suits_folds
 from np_torch.statistics.threshold import CalibrationConfig
@@ -48,6 +42,7 @@ class NPHead(Head[Certificate]):
     """
 
     kind = "NPHead"
+    certificate_class = Certificate
 
     def __init__(
         self,
@@ -58,8 +53,14 @@ class NPHead(Head[Certificate]):
         members: int = 1,
         randomize: bool = False,
     ) -> None:
+        if not isinstance(randomize, bool | np.bool_):
+            raise TypeError(f"randomize must be True or False; got {randomize!r}.")
         super().__init__(
-            alpha=alpha, delta=delta, protected_class=protected_class, members=members, randomize=randomize
+            alpha=check_probability("alpha", alpha),
+            delta=check_probability("delta", delta),
+            protected_class=check_protected_class(protected_class),
+            members=check_count("members", members, 1),
+            randomize=bool(randomize),
         )
 
     @property
@@ -73,10 +74,6 @@ class NPHead(Head[Certificate]):
     @property
     def randomize(self) -> bool:
         return bool(self._settings["randomize"])
-
-    @property
-    def classes(self) -> int:
-        return 2
 
     @property
     def columns(self) -> int:
@@ -108,9 +105,18 @@ class NPHead(Head[Certificate]):
             subgroups: Each row's subgroup, such as its site, `(n,)`. The bound then holds in every subgroup.
             out_of_fold: For cross-fitting. `scores` is then `(n,)`, with each protected row's score from the member
                 that did not train on it. All members get one threshold, and the bound has no proof.
+
+        Returns:
+            This head, now calibrated.
+
+        Raises:
+            TooFewRowsError: If a bound has too few rows for its α and δ.
+            ValueError: If the scores have the wrong shape or a NaN, `margin` is negative, or `subgroups` come with
+                several members or with `out_of_fold`.
+            TypeError: If the scores are not real numbers.
         """
         coin = np.random.default_rng(rng).random() if self.randomize else None
-        if out_of_fold and as_scores(scores).shape[1:] == (self.members,) != (1,):
+        if out_of_fold and as_scores(scores).shape[1:] == (self.members,) and self.members > 1:
             raise ValueError("out_of_fold takes (N,) scores: each row's from the member that left it out.")
         return self._calibrate_by_hand(scores, None, margin, coin, subgroups, out_of_fold)
 
@@ -121,6 +127,14 @@ class NPHead(Head[Certificate]):
             scores: `(N,)`, `(N, 1)` or two-class logits `(N, 2)`; for several members, `(N, members)`.
             subgroups: Each row's subgroup, `(N,)`, for a head that was calibrated with them. Each row then meets its
                 own subgroup's threshold. Without them, and for an unknown subgroup, it meets the most cautious one.
+
+        Returns:
+            0 or 1 for each row, on the device of the scores.
+
+        Raises:
+            NotCalibratedError: If the head has no threshold.
+            ValueError: If the scores have another shape, or the head was calibrated without `subgroups` and gets them.
+            UnsafeSetupError: If the scores are provably of another kind than the held-out ones.
         """
         flags = self.flags(scores) if subgroups is None else self._own_flags(self._scores_in_use(scores), subgroups)
         return vote(flags, self.protected_class)
@@ -130,6 +144,14 @@ class NPHead(Head[Certificate]):
 
         Args:
             scores: The scores of N rows, as `forward` takes them.
+
+        Returns:
+            True where a member's score lies strictly beyond its threshold.
+
+        Raises:
+            NotCalibratedError: If the head has no threshold.
+            ValueError: If the scores have another shape.
+            UnsafeSetupError: If the scores are provably of another kind than the held-out ones.
         """
         return self._require_cutoffs().flags(self._scores_in_use(scores))
 
@@ -138,32 +160,26 @@ class NPHead(Head[Certificate]):
 
         Args:
             scores: The scores of N rows, as `forward` takes them.
+
+        Returns:
+            A float32 number from 0 to 1 for each row.
+
+        Raises:
+            NotCalibratedError: If the head has no threshold.
+            ValueError: If the scores have another shape.
+            UnsafeSetupError: If the scores are provably of another kind than the held-out ones.
         """
         return self.flags(scores).float().mean(dim=1)
 
     def changes(self, **requested: Any) -> dict[str, Any]:
         changes = super().changes(**requested)
-        # As the options for several bounds would give them.
-        return changes | {
-            name: value[0] for name, value in changes.items() if isinstance(value, list) and len(value) == 1
-        }
+        for name, value in changes.items():
+            if isinstance(value, list) and len(value) == 1:  # an option that could have listed several bounds
+                changes[name] = value[0]
+        return changes
 
     def shape_scores(self, scores: Any) -> Tensor:
         return member_scores(scores, self._settings["members"])
-
-    @staticmethod
-    def _check_settings(
-        alpha: float, delta: float, protected_class: int, members: int, randomize: bool
-    ) -> dict[str, Any]:
-        if not isinstance(randomize, bool | np.bool_):
-            raise TypeError(f"randomize must be True or False; got {randomize!r}.")
-        return {
-            "alpha": check_probability("alpha", alpha),
-            "delta": check_probability("delta", delta),
-            "protected_class": check_protected_class(protected_class),
-            "members": check_count("members", members, 1),
-            "randomize": bool(randomize),
-        }
 
     def _certify(
         self, scores: Tensor, labels: Any, config: CalibrationConfig, subgroups: Subgroups | None = None
@@ -178,22 +194,18 @@ class NPHead(Head[Certificate]):
                 raise ValueError("A vote cannot keep bounds by subgroup. Average the members' scores instead.")
             true = np.full(len(matrix), self.protected_class) if labels is None else labels
             own = {each: matrix[each.rows(true, subgroups)] for each in by_subgroup([bound], subgroups) or [bound]}
-            require_rows({each: len(rows) for each, rows in own.items()}, self.delta, "held-out rows of {}")
-            return Certificate.of_subgroups(
-                [config.certify(each, rows, from_top=from_top) for each, rows in own.items()]
-            )
+            return Certificate.of_subgroups(certify_bounds(own, config))
         if labels is None or (protected := bound.rows(labels)).all():
             return config.certify(bound, matrix, from_top=from_top)
         certificate = config.certify(bound, matrix[protected], from_top=from_top)
         others = scores[torch.from_numpy(~protected)]
-        missed = int(
-            (vote(self._make_cutoffs(certificate).flags(others), self.protected_class) == self.protected_class).sum()
-        )
-        return replace(
-            certificate, type2_bound=float(upper_bound(missed, len(others), self.delta)), type2_n=len(others)
-        )
+        decisions = vote(self._make_cutoffs(certificate).flags(others), self.protected_class)
+        missed = int((decisions == self.protected_class).sum())
+        type2_bound = float(upper_bound(missed, len(others), self.delta))
+        return replace(certificate, type2_bound=type2_bound, type2_n=len(others))
 
     def _own_flags(self, scores: Tensor, subgroups: Any) -> Tensor:
+        """Return `(N, 1)` flags, comparing each row with the threshold of its own subgroup."""
         cutoffs, own = self._require_cutoffs(), self.certificate.subgroups
         if cutoffs.by_subgroup is None:
             raise ValueError(NO_SUBGROUPS)
@@ -213,9 +225,6 @@ class NPHead(Head[Certificate]):
         # What passes the most cautious cutoff passes every one.
         return cutoffs.flags(scores) | (inside & cutoffs.by_subgroup.flags(scores)).any(dim=1, keepdim=True)
 
-    def _parse_certificate(self, data: Mapping[str, Any]) -> Certificate:
-        return Certificate.from_dict(data)
-
     def _make_cutoffs(self, certificate: Certificate) -> Cutoffs:
         side: dict[str, Any] = {"flag_below": certificate.protected_class == 1, "device": self._device}
         cutoffs = Cutoffs(certificate.cutoffs, **side)
@@ -225,7 +234,10 @@ class NPHead(Head[Certificate]):
 
 
 def vote(flags: Tensor, protected_class: int) -> Tensor:
-    """Turn `(N, M)` flags into labels: a row leaves the protected class when at least half of the members flag it."""
+    """Turn `(N, M)` flags into labels: a row leaves the protected class when at least half of the members flag it.
+
+    This is the majority vote in line 19 of Algorithm 1 of Tong, Feng and Li (2018).
+    """
     members = flags.shape[1]
     flagged = flags[..., 0] if members == 1 else 2 * flags.sum(dim=1) >= members
     return (~flagged if protected_class else flagged).long()

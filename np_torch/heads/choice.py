@@ -1,4 +1,7 @@
-"""Choose the head for a task, from the options, the labels and the model. A new task is added here."""
+"""Choose the head for a task. A new task is added here.
+
+`opening_head` chooses from the options alone. `widened` then adds the classes or labels that the data turn out to have.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,10 +11,11 @@ from numpy.typing import NDArray
 from torch import nn
 
 from np_torch.errors import UnsafeSetupError
-from np_torch.heads.base import DEFAULT_LEVEL, RANDOMIZE_NEEDS_TWO, Head
+from np_torch.heads.base import DEFAULT_LEVEL, Head
 from np_torch.heads.binary import NPHead
 from np_torch.heads.multiclass import NPMulticlassHead
 from np_torch.heads.multilabel import NPMultilabelHead
+from np_torch.heads.several_bounds import refuse_randomize
 from np_torch.heads.storage import decode_state, find_record
 from np_torch.heads.triage import NPTriageHead, check_protects_both
 from np_torch.statistics.checks import USE_TRIAGE, LabelSpace, check_count
@@ -26,8 +30,10 @@ KINDS: dict[str, type[Head[Any]]] = {
 
 
 def has_open_head(module: nn.Module) -> bool:
-    """Whether the callback may choose the kind of head: its own, or that of a module which says so."""
-    return bool(getattr(module, "head_is_open", False)) or not any(isinstance(part, Head) for part in module.modules())
+    """Return whether the callback may choose the head: `module` has none, or sets `head_is_open`."""
+    if getattr(module, "head_is_open", False):
+        return True
+    return not any(isinstance(layer, Head) for layer in module.modules())
 
 
 def opening_head(
@@ -37,7 +43,7 @@ def opening_head(
     protected_class: Any = 0,
     randomize: bool = False,
 ) -> Head[Any]:
-    """Return the narrowest head for these options, before any data is seen."""
+    """Return an uncalibrated head for these options, with as few classes or labels as they allow."""
     if task not in TASKS:
         raise ValueError(f"task must be one of {TASKS}; got {task!r}.")
     alphas = np.atleast_1d(np.array(alpha, dtype=object)).tolist()
@@ -48,23 +54,24 @@ def opening_head(
         )
     if task == "triage":
         check_protects_both(protected_class)
-        if randomize:
-            raise ValueError(RANDOMIZE_NEEDS_TWO)
+        refuse_randomize(randomize)
         return NPTriageHead(alphas * 2 if len(alphas) == 1 else alphas, delta)
-    if task != "multilabel" and len(alphas) not in (1, len(protected)):
+    is_binary = protected in ([0], [1])
+    if task == "multilabel":
+        refuse_randomize(randomize)
+        return NPMultilabelHead(alphas, delta, protected_class=protected[0] if is_binary else protected_class)
+    if len(alphas) not in (1, len(protected)):
         raise ValueError(
             f"alpha must be one number, or one for each protected class; got {alpha}. "
             'Or is task="multilabel", or task="triage"?'
         )
-    is_binary = len(protected) == 1 and protected[0] in (0, 1)
-    if task != "multilabel" and is_binary:
+    if is_binary:
         return NPHead(alphas[0], delta, protected_class=protected[0], randomize=randomize)
-    if randomize:
-        raise ValueError(RANDOMIZE_NEEDS_TWO)
-    if task == "multilabel":
-        return NPMultilabelHead(alphas, delta, protected_class=protected[0] if is_binary else protected_class)
-    least = max([len(protected), *(check_count("protected_class", label) for label in protected)]) + 1
-    return NPMulticlassHead(alphas * (len(protected) // len(alphas)), delta, priority=protected, classes=least)
+    refuse_randomize(randomize)
+    labels = [check_count("protected_class", label) for label in protected]
+    classes = max([len(labels), *labels]) + 1
+    alphas *= len(protected) // len(alphas)  # a single α serves every protected class
+    return NPMulticlassHead(alphas, delta, priority=protected, classes=classes)
 
 
 def with_options(head: Head[Any], task: str | None, changes: dict[str, Any]) -> Head[Any]:
@@ -79,19 +86,19 @@ def with_options(head: Head[Any], task: str | None, changes: dict[str, Any]) -> 
         return head
     if task == "triage" and isinstance(head, NPHead) and (head.randomize or head.members > 1):
         raise UnsafeSetupError('task="triage" takes neither randomize nor a vote. For members, use combine="mean".')
-    return opening_head(
-        task, **{"alpha": head.task[0].alpha, "delta": head.delta, **changes, "protected_class": protected}
-    )
+    options = {"alpha": head.task[0].alpha, "delta": head.delta, "protected_class": protected}
+    return opening_head(task, **(options | changes))
 
 
 def open_label_space(head: Head[Any]) -> LabelSpace:
-    """Return the labels that a head could take, once it is fitted to them."""
+    """Return the true labels that `head` could accept after `fitted_to_labels`."""
     if isinstance(head, NPTriageHead):
         return head.label_space
     return LabelSpace(2, several=True) if isinstance(head, NPMultilabelHead) else LabelSpace(None)
 
 
 def fitted_to_labels(head: Head[Any], labels: NDArray[Any]) -> Head[Any]:
+    """Return `head`, or a blank one with as many classes or columns as `labels` have."""
     if labels.ndim == 2:
         return widened(head, labels.shape[1])
     classes = int(labels.max(initial=0)) + 1
@@ -130,6 +137,7 @@ def check_model_has_classes(head: Head[Any], logits: int) -> None:
 
 
 def check_task_suits(head: Head[Any], task: str | None) -> None:
+    """Raise `UnsafeSetupError` if `task` needs another kind of head."""
     if task == "anomaly" and not (isinstance(head, NPHead) and head.protected == [0]):
         kind = "NPHead that protects class 0"
     elif task in KIND_OF_TASK and not isinstance(head, KIND_OF_TASK[task]):

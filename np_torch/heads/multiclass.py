@@ -1,6 +1,6 @@
 """Error bounds for several classes in order of priority."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,27 +8,19 @@ import torch
 from torch import Tensor
 
 from np_torch.errors import InfeasibleError
-from np_torch.heads.base import Head, Margin, with_alphas
+from np_torch.heads.base import Margin
 from np_torch.heads.scores import Cutoffs, as_scores, widen
+from np_torch.heads.several_bounds import SeveralBoundsHead
 from np_torch.statistics.bounds import Bound, Subgroups, require_rows
 from np_torch.statistics.certificate import MulticlassCertificate
-from np_torch.statistics.checks import (
-    check_alphas,
-    check_count,
-    check_probability,
-    to_numpy,
-)
-from np_torch.statistics.ranks import (
-    rank_threshold,
-    round_up,
-    type1_bound,
-)
+from np_torch.statistics.checks import check_alphas, check_count, check_probability, to_numpy
+from np_torch.statistics.ranks import rank_threshold, round_up, type1_bound
 from np_torch.statistics.threshold import CalibrationConfig, nan_scores_error
 
 ERRORS = ("lower_priority", "any")
 
 
-class NPMulticlassHead(Head[MulticlassCertificate]):
+class NPMulticlassHead(SeveralBoundsHead[MulticlassCertificate]):
     """Gives a row to the first class in `priority` whose probability reaches its threshold, else to the last.
 
     It takes `(N, classes)` logits. Thresholds are log-odds, log(p / (1 − p)), which order rows as probabilities do but
@@ -55,6 +47,7 @@ class NPMulticlassHead(Head[MulticlassCertificate]):
     """
 
     kind = "NPMulticlassHead"
+    certificate_class = MulticlassCertificate
 
     def __init__(
         self,
@@ -65,11 +58,22 @@ class NPMulticlassHead(Head[MulticlassCertificate]):
         error: str = "lower_priority",
         classes: int | None = None,
     ) -> None:
-        super().__init__(alphas=alphas, delta=delta, priority=priority, error=error, classes=classes)
-
-    @property
-    def alphas(self) -> tuple[float, ...]:
-        return tuple(self._settings["alphas"])
+        levels = check_alphas(alphas, "class but the last")
+        count = len(levels) + 1 if classes is None else check_count("classes", classes, len(levels) + 1)
+        given = range(len(levels)) if priority is None else to_numpy(priority).reshape(-1).tolist()
+        order = tuple(check_count("Each label in priority", label) for label in given)
+        one_is_unbounded = count == len(levels) + 1
+        if one_is_unbounded and len(order) == len(levels) and (priority is None or classes is not None):
+            order += tuple(set(range(count)) - set(order))
+        if one_is_unbounded and sorted(order) != list(range(count)):
+            raise ValueError(f"With {len(levels)} alphas, priority must order {list(range(count))}; got {list(order)}.")
+        if not one_is_unbounded and not len(order) == len(set(order) & set(range(count))) == len(levels):
+            raise ValueError(f"priority must name one of the {count} classes for each alpha; got {list(order)}.")
+        if error not in ERRORS:
+            raise ValueError(f"error must be one of {ERRORS}; got {error!r}.")
+        super().__init__(alphas=levels, delta=check_probability("delta", delta), priority=order, error=str(error))
+        if not one_is_unbounded:
+            self._settings["classes"] = count
 
     @property
     def priority(self) -> tuple[int, ...]:
@@ -99,6 +103,16 @@ class NPMulticlassHead(Head[MulticlassCertificate]):
                 logarithm.
             labels: Their `(N,)` true classes. A class without a bound needs no rows.
             margin: Lowers each threshold, which guards tied scores against rounding. "auto" chooses it.
+
+        Returns:
+            This head, now calibrated.
+
+        Raises:
+            TooFewRowsError: If a bound has too few rows for its α and δ.
+            InfeasibleError: If `error="any"`, and classes of higher priority take too many of a class's rows.
+            ValueError: If the scores or labels have the wrong shape, a label is invalid, a ranked score is NaN, or
+                `margin` is negative.
+            TypeError: If the scores are not real numbers.
         """
         return self._calibrate_by_hand(logits, labels, margin)
 
@@ -107,6 +121,14 @@ class NPMulticlassHead(Head[MulticlassCertificate]):
 
         Args:
             logits: The model's `(N, classes)` logits.
+
+        Returns:
+            A class for each row, on the device of the logits.
+
+        Raises:
+            NotCalibratedError: If the head has no threshold.
+            ValueError: If the logits have another shape.
+            UnsafeSetupError: If the logits are provably of another kind than the held-out ones.
         """
         cutoffs, bounded = self._require_cutoffs(), self._bounded
         logits = _as_calibrated(self._scores_in_use(logits), self.certificate.precision)
@@ -130,37 +152,13 @@ class NPMulticlassHead(Head[MulticlassCertificate]):
             )
         return logits
 
-    def changes(self, **requested: Any) -> dict[str, Any]:
-        changes = super().changes(**requested)
-        if np.ravel(changes.pop("protected_class", self.protected)).tolist() != self.protected:
+    def changes(self, *, protected_class: Any = None, **requested: Any) -> dict[str, Any]:
+        if protected_class is not None and np.ravel(protected_class).tolist() != self.protected:
             raise ValueError(
                 f"This head's priority protects {self.protected}, which protected_class cannot change. "
                 "Protecting another class needs other held-out rows."
             )
-        return with_alphas(changes, len(self.alphas))
-
-    @staticmethod
-    def _check_settings(alphas: Any, delta: float, priority: Any, error: str, classes: Any = None) -> dict[str, Any]:
-        levels = check_alphas(alphas, "class but the last")
-        count = len(levels) + 1 if classes is None else check_count("classes", classes, len(levels) + 1)
-        given = range(len(levels)) if priority is None else to_numpy(priority).reshape(-1).tolist()
-        order = tuple(check_count("Each label in priority", label) for label in given)
-        is_whole = count == len(levels) + 1
-        if is_whole and len(order) == len(levels) and (priority is None or classes is not None):
-            order += tuple(set(range(count)) - set(order))
-        if is_whole and sorted(order) != list(range(count)):
-            raise ValueError(f"With {len(levels)} alphas, priority must order {list(range(count))}; got {list(order)}.")
-        if not is_whole and not len(order) == len(set(order) & set(range(count))) == len(levels):
-            raise ValueError(f"priority must name one of the {count} classes for each alpha; got {list(order)}.")
-        if error not in ERRORS:
-            raise ValueError(f"error must be one of {ERRORS}; got {error!r}.")
-        settings = {
-            "alphas": levels,
-            "delta": check_probability("delta", delta),
-            "priority": order,
-            "error": str(error),
-        }
-        return settings if is_whole else settings | {"classes": count}
+        return super().changes(**requested)
 
     @property
     def _bounded(self) -> tuple[int, ...]:
@@ -206,16 +204,13 @@ class NPMulticlassHead(Head[MulticlassCertificate]):
             'error="lower_priority".'
         )
 
-    def _parse_certificate(self, data: Mapping[str, Any]) -> MulticlassCertificate:
-        return MulticlassCertificate.from_dict(data)
-
     def _make_cutoffs(self, certificate: MulticlassCertificate) -> Cutoffs:
         thresholds = [bounded.thresholds[0] - bounded.margin for bounded in certificate.classes]
         return Cutoffs(thresholds, flag_below=True, device=self._device)
 
 
 def _as_calibrated(logits: Tensor, precision: str) -> Tensor:
-    """Log-odds round, so the same logits get the same label only if they are always combined in one dtype."""
+    """Cast logits to the dtype of the calibration: log-odds round, so another dtype could change a label."""
     if "64" not in precision:
         return logits.float()
     return logits.double() if logits.is_cpu else logits  # another device may lack float64

@@ -1,20 +1,21 @@
 """One error bound for each of several labels."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from np_torch.heads.base import Head, Margin, with_alphas
+from np_torch.heads.base import Margin, certify_bounds
 from np_torch.heads.scores import Cutoffs, as_scores, widen
-from np_torch.statistics.bounds import Bound, Subgroups, require_rows
+from np_torch.heads.several_bounds import SeveralBoundsHead
+from np_torch.statistics.bounds import Bound, Subgroups
 from np_torch.statistics.certificate import MultilabelCertificate
 from np_torch.statistics.checks import LabelSpace, check_alphas, check_probability, check_protected_class, to_numpy
 from np_torch.statistics.threshold import CalibrationConfig
 
 
-class NPMultilabelHead(Head[MultilabelCertificate]):
+class NPMultilabelHead(SeveralBoundsHead[MultilabelCertificate]):
     """Decides each of a row's L labels by its own threshold, with a bound on each label's error.
 
     It takes `(N, L)` scores, in which a higher one means 1. It is stored and audited as `NPHead` is.
@@ -33,21 +34,18 @@ class NPMultilabelHead(Head[MultilabelCertificate]):
     """
 
     kind = "NPMultilabelHead"
+    certificate_class = MultilabelCertificate
 
     def __init__(self, alphas: Sequence[float], delta: float = 0.05, *, protected_class: int = 0) -> None:
-        super().__init__(alphas=alphas, delta=delta, protected_class=protected_class)
-
-    @property
-    def alphas(self) -> tuple[float, ...]:
-        return tuple(self._settings["alphas"])
+        super().__init__(
+            alphas=check_alphas(alphas, "label"),
+            delta=check_probability("delta", delta),
+            protected_class=check_protected_class(protected_class),
+        )
 
     @property
     def protected_class(self) -> int:
         return int(self._settings["protected_class"])
-
-    @property
-    def classes(self) -> int:
-        return 2
 
     @property
     def columns(self) -> int:
@@ -71,6 +69,15 @@ class NPMultilabelHead(Head[MultilabelCertificate]):
             labels: Their `(N, L)` true labels, 0 or 1. A NaN label is unknown, and is left out.
             margin: How far beyond its threshold a score must lie to leave the protected side. It guards tied scores
                 against rounding. "auto" chooses it.
+
+        Returns:
+            This head, now calibrated.
+
+        Raises:
+            TooFewRowsError: If a bound has too few rows for its α and δ.
+            ValueError: If the scores or labels have the wrong shape, a label is invalid, a ranked score is NaN, or
+                `margin` is negative.
+            TypeError: If the scores are not real numbers.
         """
         return self._calibrate_by_hand(scores, labels, margin)
 
@@ -79,6 +86,14 @@ class NPMultilabelHead(Head[MultilabelCertificate]):
 
         Args:
             scores: The model's `(N, L)` scores.
+
+        Returns:
+            0 or 1 for each label of each row, on the device of the scores.
+
+        Raises:
+            NotCalibratedError: If the head has no threshold.
+            ValueError: If the scores have another shape.
+            UnsafeSetupError: If the scores are provably of another kind than the held-out ones.
         """
         flags = self._require_cutoffs().flags(self._scores_in_use(scores))
         return (~flags if self.protected_class else flags).long()
@@ -91,30 +106,12 @@ class NPMultilabelHead(Head[MultilabelCertificate]):
             )
         return matrix
 
-    def changes(self, **requested: Any) -> dict[str, Any]:
-        return with_alphas(super().changes(**requested), self.columns)
-
-    @staticmethod
-    def _check_settings(alphas: Any, delta: float, protected_class: int) -> dict[str, Any]:
-        return {
-            "alphas": check_alphas(alphas, "label"),
-            "delta": check_probability("delta", delta),
-            "protected_class": check_protected_class(protected_class),
-        }
-
     def _certify(
         self, scores: Tensor, labels: Any, config: CalibrationConfig, subgroups: Subgroups | None = None
     ) -> MultilabelCertificate:
         matrix = to_numpy(scores)
-        own = {bound: matrix[bound.rows(labels), bound.label] for bound in self.task}
-        require_rows({bound: len(column) for bound, column in own.items()}, self.delta, "held-out rows of {}")
-        from_top = self.protected_class == 1
-        return MultilabelCertificate(
-            tuple(config.certify(bound, column[:, np.newaxis], from_top=from_top) for bound, column in own.items())
-        )
-
-    def _parse_certificate(self, data: Mapping[str, Any]) -> MultilabelCertificate:
-        return MultilabelCertificate.from_dict(data)
+        own = {bound: matrix[bound.rows(labels), bound.label][:, np.newaxis] for bound in self.task}
+        return MultilabelCertificate(certify_bounds(own, config))
 
     def _make_cutoffs(self, certificate: MultilabelCertificate) -> Cutoffs:
         cutoffs = [bound.cutoffs[0] for bound in certificate.labels]

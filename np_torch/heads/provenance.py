@@ -80,7 +80,7 @@ class Provenance:
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Provenance":
-        """Read the fields of any format."""
+        """Build it from the stored fields of any format."""
         fields: dict[str, Any] = {
             EARLIER_NAMES.get(name, name): tuple(value) if isinstance(value, list) else value
             for name, value in data.items()
@@ -107,7 +107,7 @@ class Provenance:
         return f"{text}, after {' and '.join(self.hooks)}" if self.hooks else text
 
     def certificate_fields(self) -> dict[str, Any]:
-        """Return the fields by which a certificate names this provenance."""
+        """Return the fields that a certificate shows of this provenance."""
         if not self.knows_pipeline:
             return {}
         return {

@@ -10,7 +10,7 @@ from torch import Tensor
 
 
 class OwnScores(NamedTuple):
-    """Scores that came by the calibration's own route, so that a head need not check their kind."""
+    """Marks scores that came from the calibration's own pipeline, so that a head need not check their kind."""
 
     scores: Tensor
 
@@ -62,11 +62,14 @@ def member_scores(scores: Any, members: int = 1) -> Tensor:
     if members == 1 and tensor.ndim == 2 and tensor.shape[1] == 2:
         return tensor[..., 1:] - tensor[..., :1]
     needed = "(N,), (N, 1) or two-class logits (N, 2)" if members == 1 else f"(N, {members}), a column for each member"
-    advice = " For an ensemble set members; for more classes use NPMulticlassHead." if tensor.ndim == 2 else ""
-    raise ValueError(f"Scores must have shape {needed}; got {tuple(tensor.shape)}.{advice if members == 1 else ''}")
+    message = f"Scores must have shape {needed}; got {tuple(tensor.shape)}."
+    if members == 1 and tensor.ndim == 2:
+        message += " For an ensemble set members; for more classes use NPMulticlassHead."
+    raise ValueError(message)
 
 
 def dtype_name(scores: Tensor) -> str:
+    """Return the name of a tensor's dtype, such as "float32"."""
     return str(scores.dtype).removeprefix("torch.")
 
 
@@ -93,7 +96,10 @@ class Cutoffs:
             self.single = torch.from_numpy(single.reshape(shape)).to(device if shape else "cpu")
 
     def flags(self, scores: Tensor) -> Tensor:
-        """Return whether each of the `(N, K)` scores lies strictly beyond its threshold. NaN never does."""
+        """Return whether each of the `(N, K)` scores lies strictly beyond its threshold. NaN never does.
+
+        This is each member's classifier, line 18 of Algorithm 1 of Tong, Feng and Li (2018).
+        """
         cutoffs = self.exact if scores.dtype == torch.float64 else self.single
         if cutoffs.ndim:
             # Only a copy that starts on the host is safe to leave running.

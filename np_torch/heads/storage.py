@@ -3,9 +3,10 @@
 import json
 import zlib
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -40,14 +41,31 @@ class Evidence:
     margin: float | None = None
     """A fixed margin for tied scores. With None, each ranking chooses its own."""
 
+    @classmethod
+    def on_cpu(cls, fields: Mapping[str, Any]) -> "Evidence":
+        """Build it from stored fields, whose arrays and tensors all become tensors on the CPU."""
+        converted = dict(fields)
+        for name, value in fields.items():
+            if isinstance(value, np.ndarray | Tensor):
+                converted[name] = torch.as_tensor(value, device="cpu")
+        return cls(**converted)
+
+    def to_arrays(self) -> dict[str, Any]:
+        """Return the fields, with NumPy arrays in place of tensors."""
+        return {name: value.numpy() if isinstance(value, Tensor) else value for name, value in vars(self).items()}
+
 
 def encode_state(state: Mapping[str, Any]) -> Tensor:
-    """Return JSON as bytes with a checksum: no cast rounds them, and every device and tensor format takes them."""
+    """Encode `state` as a tensor of JSON bytes with a checksum.
+
+    No cast rounds bytes, and every device and tensor format takes them.
+    """
     text = json.dumps({"format": FORMAT, **state}, allow_nan=False).encode()
     return torch.frombuffer(bytearray(text + b"%08x" % zlib.crc32(text)), dtype=torch.uint8).clone()
 
 
 def decode_state(encoded: Tensor) -> dict[str, Any]:
+    """Read what `encode_state` wrote. Raise `CheckpointError` if it is damaged or too new."""
     data = bytes(encoded.detach().cpu().to(torch.uint8).flatten().tolist())
     text, checksum = data[:-8], data[-8:]
     if not text or checksum != b"%08x" % zlib.crc32(text):
@@ -61,6 +79,7 @@ def decode_state(encoded: Tensor) -> dict[str, Any]:
 
 
 def check_format(version: object, what: str) -> None:
+    """Raise `CheckpointError` unless this release reads format `version`. The message calls the file `what`."""
     if not isinstance(version, int) or version < 1:
         raise CheckpointError(f"{what} has no valid np_torch format version; got {version!r}.")
     if version > FORMAT:
@@ -84,7 +103,10 @@ def make_record(
     failure: str | None = None,
     split: Mapping[str, Any] | None = None,
 ) -> dict[str, Any]:
-    """Build the record. `failure` says why the head is not calibrated; `split` is what a resumed run needs."""
+    """Build a checkpoint's np_torch entry.
+
+    `failure` says why the head is not calibrated, and `split` is what a resumed run needs.
+    """
     stored = None
     if evidence is not None:
         # float64 goes as its bits, so that the checkpoint can be mapped to a device without that type.
@@ -94,6 +116,7 @@ def make_record(
 
 
 def read_evidence(record: Mapping[str, Any]) -> Evidence | None:
+    """Return the held-out scores of a record, if it has them."""
     stored = record["evidence"]
     if stored is None:
         return None
@@ -101,5 +124,4 @@ def read_evidence(record: Mapping[str, Any]) -> Evidence | None:
         stored = {**stored, "holdout": split["holdout"], "band": split["band"]}
     scores = stored["scores"].cpu()
     scores = scores.view(torch.float64) if scores.dtype == torch.int64 else scores
-    fields: dict[str, Any] = {name: part.cpu() if isinstance(part, Tensor) else part for name, part in stored.items()}
-    return replace(Evidence(**fields), scores=scores)
+    return Evidence.on_cpu({**stored, "scores": scores})

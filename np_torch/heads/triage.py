@@ -1,22 +1,23 @@
-"""Both errors of two classes bounded, with the rows in doubt left to a person."""
+"""The head that bounds the errors of both classes, and leaves the unclear rows to a person."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from np_torch.heads.base import Head, Margin, with_alphas
+from np_torch.heads.base import Margin, certify_bounds
 from np_torch.heads.scores import Cutoffs, member_scores
-from np_torch.statistics.bounds import Bound, Subgroups, require_rows
+from np_torch.heads.several_bounds import SeveralBoundsHead
+from np_torch.statistics.bounds import Bound, Subgroups
 from np_torch.statistics.certificate import TriageCertificate
 from np_torch.statistics.checks import check_alphas, check_probability, to_numpy
 from np_torch.statistics.threshold import CalibrationConfig
 from np_torch.statistics.triage import REVIEW
 
 
-class NPTriageHead(Head[TriageCertificate]):
+class NPTriageHead(SeveralBoundsHead[TriageCertificate]):
     """Labels a row 0 below a lower threshold and 1 above an upper one, and leaves the rest for review, as −1.
 
     Scores are `(N,)`, `(N, 1)` or two-class logits `(N, 2)`, and a higher one means label 1. `threshold` is
@@ -36,17 +37,13 @@ class NPTriageHead(Head[TriageCertificate]):
     """
 
     kind = "NPTriageHead"
+    certificate_class = TriageCertificate
 
     def __init__(self, alphas: Sequence[float], delta: float = 0.05) -> None:
-        super().__init__(alphas=alphas, delta=delta)
-
-    @property
-    def alphas(self) -> tuple[float, ...]:
-        return tuple(self._settings["alphas"])
-
-    @property
-    def classes(self) -> int:
-        return 2
+        levels = check_alphas(alphas, "of the two classes")
+        if len(levels) != 2:
+            raise ValueError(f"Triage needs two alphas, for class 0 and for class 1; got {list(levels)}.")
+        super().__init__(alphas=levels, delta=check_probability("delta", delta))
 
     @property
     def columns(self) -> int:
@@ -63,6 +60,15 @@ class NPTriageHead(Head[TriageCertificate]):
             scores: The scores of N held-out rows of both classes, as `forward` takes them.
             labels: `(N,)` true labels, 0 or 1.
             margin: Widens the zone on each side, which guards tied scores against rounding. "auto" chooses it.
+
+        Returns:
+            This head, now calibrated.
+
+        Raises:
+            TooFewRowsError: If a bound has too few rows for its α and δ.
+            ValueError: If the scores or labels have the wrong shape, a label is invalid, a ranked score is NaN, or
+                `margin` is negative.
+            TypeError: If the scores are not real numbers, or `labels` is None.
         """
         if labels is None:
             raise TypeError("Triage calibrates on rows of both classes, and needs their labels; got None.")
@@ -73,6 +79,14 @@ class NPTriageHead(Head[TriageCertificate]):
 
         Args:
             scores: `(N,)` or `(N, 1)` scores, or two-class logits `(N, 2)`.
+
+        Returns:
+            A label for each row, on the device of the scores.
+
+        Raises:
+            NotCalibratedError: If the head has no threshold.
+            ValueError: If the scores have another shape.
+            UnsafeSetupError: If the scores are provably of another kind than the held-out ones.
         """
         cutoffs, column = self._require_cutoffs(), self._scores_in_use(scores)
         beyond = cutoffs.flags(torch.cat([-column, column], dim=1))
@@ -82,30 +96,17 @@ class NPTriageHead(Head[TriageCertificate]):
     def shape_scores(self, scores: Any) -> Tensor:
         return member_scores(scores)
 
-    def changes(self, **requested: Any) -> dict[str, Any]:
-        changes = super().changes(**requested)
-        check_protects_both(changes.pop("protected_class", 0))
-        return with_alphas(changes, 2)
-
-    @staticmethod
-    def _check_settings(alphas: Any, delta: float) -> dict[str, Any]:
-        levels = check_alphas(alphas, "of the two classes")
-        if len(levels) != 2:
-            raise ValueError(f"Triage needs two alphas, for class 0 and for class 1; got {list(levels)}.")
-        return {"alphas": levels, "delta": check_probability("delta", delta)}
+    def changes(self, *, protected_class: Any = None, **requested: Any) -> dict[str, Any]:
+        if protected_class is not None:
+            check_protects_both(protected_class)
+        return super().changes(**requested)
 
     def _certify(
         self, scores: Tensor, labels: Any, config: CalibrationConfig, subgroups: Subgroups | None = None
     ) -> TriageCertificate:
         matrix = to_numpy(scores)
         own = {bound: matrix[bound.rows(labels)] for bound in self.task}
-        require_rows({bound: len(rows) for bound, rows in own.items()}, self.delta, "held-out rows of {}")
-        return TriageCertificate(
-            tuple(config.certify(bound, rows, from_top=bound.protected_class == 1) for bound, rows in own.items())
-        )
-
-    def _parse_certificate(self, data: Mapping[str, Any]) -> TriageCertificate:
-        return TriageCertificate.from_dict(data)
+        return TriageCertificate(certify_bounds(own, config))
 
     def _make_cutoffs(self, certificate: TriageCertificate) -> Cutoffs:
         lower, upper = certificate.cutoffs
