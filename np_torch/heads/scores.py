@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from np_torch.internals.torch_api import plain as plain
+
 
 class OwnScores(NamedTuple):
     """Marks scores that came from the calibration's own pipeline, so that a head need not check their kind."""
@@ -39,12 +41,6 @@ def as_scores(scores: Any) -> Tensor:
         with suppress(TypeError, RuntimeError):  # a device may lack float64, and float32 is exact up to 2²⁴
             return tensor.double()
     return tensor.float()
-
-
-def plain(tensor: Tensor) -> Tensor:
-    """Return a copy that is no subclass, such as MONAI's MetaTensor, which `weights_only` would not load."""
-    with torch._C.DisableTorchFunctionSubclass():
-        return Tensor.as_subclass(tensor.detach(), Tensor).clone()
 
 
 def widen(scores: Tensor) -> Tensor:

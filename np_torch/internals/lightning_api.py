@@ -30,16 +30,26 @@ PREDICTING = SimpleNamespace(
 
 
 def part_of_lightning(thing: Any, name: str) -> Any:
-    """Import from the namespace that `thing` comes from. Users of `lightning` never load `pytorch_lightning`."""
+    """Import a module from `lightning.pytorch` or `pytorch_lightning`, whichever `thing` comes from.
+
+    Users of the one never load the other.
+    """
     is_older = any(kind.__module__.startswith("pytorch_lightning.") for kind in type(thing).__mro__)
     return import_module(f"{'pytorch_lightning' if is_older else 'lightning.pytorch'}.{name}")
 
 
 def overrides(module: LightningModule, hook: str) -> bool:
+    """Return whether `module` overrides this hook of Lightning's."""
     return bool(part_of_lightning(module, "utilities.model_helpers").is_overridden(hook, module))
 
 
+def is_default_hook(hook: Callable[..., Any]) -> bool:
+    """Return whether a data hook is Lightning's own, without importing Lightning."""
+    return hook.__module__.endswith(".core.hooks")
+
+
 def is_model_parallel(trainer: Trainer) -> bool:
+    """Return whether the Trainer shards the model with `ModelParallelStrategy`."""
     return isinstance(trainer.strategy, part_of_lightning(trainer, "strategies").ModelParallelStrategy)
 
 
@@ -59,7 +69,7 @@ class _InterceptedSource:
 
 
 def _restore_loader_classes() -> None:
-    """Lightning patches these classes around a data hook, and would leave them so after an exception."""
+    """Undo Lightning's patches of the loader classes, which it leaves in place if a data hook raises."""
     from lightning_utilities.core.inheritance import get_all_subclasses
 
     for kind in {DataLoader, BatchSampler} | get_all_subclasses(DataLoader) | get_all_subclasses(BatchSampler):
@@ -81,15 +91,18 @@ def given_validation_loaders(trainer: Trainer) -> list[Any]:
 
 
 def shows_progress(trainer: Trainer) -> bool:
+    """Return whether this process draws a progress bar."""
     return trainer.is_global_zero and trainer.progress_bar_callback is not None
 
 
 def intercept_predict_loaders(trainer: Trainer, intercept: Callable[[Any], Any]) -> Patch:
+    """Pass the loaders of `Trainer.predict` through `intercept`."""
     loop = trainer.predict_loop
     return Patch(loop, "_data_source", _InterceptedSource(loop._data_source, intercept))
 
 
 def request_train_loaders(trainer: Trainer) -> None:
+    """Fetch the train loaders now, so that they pass through `intercept_train_loaders`."""
     trainer.fit_loop._data_source.dataloader()
 
 
@@ -147,6 +160,7 @@ def wrap_checkpoints(trainer: Trainer, complete: Callable[[dict[str, Any]], dict
 
 
 def checkpoint_wrapper(trainer: Trainer) -> Any:
+    """Return the function that `wrap_checkpoints` was last given for this Trainer, or None."""
     dump = vars(trainer._checkpoint_connector).get("dump_checkpoint")
     return dump.args[0] if getattr(dump, "func", None) is _dump_through else None  # type: ignore[union-attr]
 
@@ -180,7 +194,7 @@ def unlogged(module: LightningModule) -> Iterator[None]:
 
 @contextmanager
 def validating_unlogged(module: LightningModule) -> Iterator[None]:
-    """Do as `unlogged`, and keep off the hooks that augment when `trainer.training`."""
+    """Drop all that `module` logs, and set `trainer.validating` so that hooks do not augment the rows."""
     with ExitStack() as stack:
         stack.enter_context(unlogged(module))
         if module._trainer is not None:
@@ -190,7 +204,7 @@ def validating_unlogged(module: LightningModule) -> Iterator[None]:
 
 
 def log_unless_taken(module: LightningModule, figures: Mapping[str, float]) -> None:
-    """Add to the results of a test run, apart from names that the module may log itself."""
+    """Log `figures` to the results of a test run, apart from names that the module may log itself."""
     results: Any = module.trainer._results or {}
     taken = {metric.meta.name for metric in results.values() if metric.meta.fx != OUR_HOOK}
     # As from another hook: the module's own on_test_epoch_end is still to come, and may not log a name again.
@@ -210,13 +224,13 @@ def returns_to_parent(trainer: Trainer) -> bool:
     return isinstance(trainer.strategy.launcher, launcher) and trainer.local_rank == 0
 
 
-def send_to_parent(trainer: Trainer, parcel: object) -> None:
-    """Have `parcel` unpickled in the parent. Of the Trainer, only its `state` travels back."""
-    vars(trainer.state)["np_torch_parcel"] = parcel
+def send_to_parent(trainer: Trainer, result: object) -> None:
+    """Have `result` unpickled in the parent. Of the Trainer, only its `state` travels back."""
+    vars(trainer.state)["np_torch_parcel"] = result
 
 
 def launching_trainer() -> Trainer | None:
-    """Return the Trainer that is collecting the results of its processes. Lightning tells a parcel nothing."""
+    """Return the Trainer that is unpickling the results of its spawned processes. Only the stack shows it."""
     for frame, _ in traceback.walk_stack(inspect.currentframe()):
         if frame.f_code.co_name == "launch" and frame.f_globals["__name__"].endswith(".launchers.multiprocessing"):
             trainer: Trainer | None = frame.f_locals["trainer"]
@@ -249,7 +263,7 @@ def is_orderly_save() -> bool:
 
 
 def _is_signal_handler(frame: FrameType) -> bool:
-    """A handler is given the frame that it interrupted."""
+    """Return whether `frame` is a signal handler's, which has the interrupted frame among its arguments."""
     arguments = inspect.getargvalues(frame)
     more = arguments.locals.get(arguments.varargs or "")
     values = [*map(arguments.locals.get, arguments.args), *(more if isinstance(more, tuple) else ())]
@@ -257,7 +271,7 @@ def _is_signal_handler(frame: FrameType) -> bool:
 
 
 def call_without_trainer(module: Any, hook: Callable[..., Any], *arguments: Any) -> Any:
-    """Call a hook that may ask `self.trainer` whether to augment. A module without one borrows a stand-in."""
+    """Call a hook that may read `self.trainer`. A module without one gets a stand-in that is predicting."""
     if vars(module).get("_trainer", ...) is not None:
         return hook(*arguments)
     module._trainer = PREDICTING

@@ -25,13 +25,14 @@ class Patch:
         self.undo()
 
     def undo(self) -> None:
+        """Put back what was there, unless someone else has replaced the attribute since."""
         if self.active:
             delattr(self.owner, self.name)
             vars(self.owner).update(self.previous)
 
 
 class Wrapper(partial[Any]):
-    """If the user copies or pickles its owner meanwhile, the copy gets what was there before."""
+    """A replacement for a method. A copy or pickle of its owner gets the method that was there `before`."""
 
     before: Any
 

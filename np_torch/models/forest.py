@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from np_torch.errors import CheckpointError
+from np_torch.internals.torch_api import EXTRA_STATE_KEY
 
 LARGEST = float(np.finfo(np.float32).max)
 SPLIT_FIELDS = 3  # column, threshold, left child
@@ -125,7 +126,7 @@ class Forest(nn.Module):
 
 def forests(model: nn.Module) -> dict[str, Forest]:
     """Return the forests within `model`, by the key of their nodes in its `state_dict`."""
-    return {f"{name}._extra_state": part for name, part in model.named_modules() if isinstance(part, Forest)}
+    return {f"{name}.{EXTRA_STATE_KEY}": part for name, part in model.named_modules() if isinstance(part, Forest)}
 
 
 def _pack(trees: Sequence[Tree]) -> NDArray[np.int32]:

@@ -10,6 +10,7 @@ from scipy import stats
 from sklearn.ensemble import ExtraTreesRegressor, HistGradientBoostingClassifier, RandomForestRegressor
 from threadpoolctl import threadpool_limits  # type: ignore[import-untyped]
 
+from np_torch.internals import sklearn_api
 from np_torch.models.forest import LARGEST, SPLIT_FIELDS, Tree
 
 Matrix = NDArray[Any]
@@ -57,15 +58,11 @@ def category_trees(x: Matrix, columns: Sequence[int], targets: Matrix) -> list[T
 
 
 def read_boosting(model: HistGradientBoostingClassifier) -> list[Tree]:
-    """Convert a binary boosted model to trees that add up to its `decision_function`.
-
-    It reads private attributes, since scikit-learn has no public way to these trees.
-    """
+    """Convert a binary boosted model to trees that add up to its `decision_function`."""
     trees: list[Tree] = []
-    for (predictor,) in model._predictors:
-        nodes = predictor.nodes
+    for nodes in sklearn_api.boosted_trees(model):
         left = np.where(nodes["is_leaf"], -1, nodes["left"].astype(np.int64))
-        values = nodes["value"][:, None] + (0 if trees else model._baseline_prediction)
+        values = nodes["value"][:, None] + (0 if trees else sklearn_api.boosting_baseline(model))
         split = nodes["feature_idx"], nodes["num_threshold"], nodes["missing_go_to_left"]
         trees.append(Tree(*split, left, nodes["right"].astype(np.int64), values))
     return trees

@@ -10,6 +10,7 @@ from torch.nn.parameter import is_lazy
 
 from np_torch.errors import UnsafeSetupError
 from np_torch.heads.scores import member_scores, widen
+from np_torch.internals import torch_api
 from np_torch.models.blend import trainable_part
 
 # The attribute in which a layer remembers the rows that were held out of its training.
@@ -58,7 +59,8 @@ class Members(nn.Module):
     def _run_batched(self, inputs: Tensor) -> Tensor:
         parameters, buffers = _tensors(self._parameter_owners), _tensors(self._buffer_owners)
 
-        template = _copy_structure(trainable_part(self.networks[0]))
+        # `functional_call` swaps a copy's tensors, so a checkpoint saved within a step still finds the real ones.
+        template = torch_api.copy_structure(trainable_part(self.networks[0]))
 
         def run(state: dict[str, Tensor], x: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
             output = torch.func.functional_call(template, state, (x,))
@@ -114,24 +116,8 @@ def _reset(module: nn.Module) -> None:
     trainable = [parameter.requires_grad for parameter in module.parameters()]
     if trainable and not any(trainable):
         return  # a frozen part keeps its statistics too
-    # The attention and transformer layers of torch.nn spell it with an underscore.
-    reset = getattr(module, "reset_parameters", None) or getattr(module, "_reset_parameters", None)
-    if reset is not None:
-        reset()
+    torch_api.reset_parameters(module)
     vars(module).pop(SPLIT_ATTRIBUTE, None)
-
-
-def _copy_structure(module: nn.Module) -> nn.Module:
-    """Copy a network's modules, but not its tensors.
-
-    `functional_call` swaps the copy's tensors, so a checkpoint saved within a step still finds the real ones.
-    """
-    template = object.__new__(type(module))
-    children = {name: child if child is None else _copy_structure(child) for name, child in module._modules.items()}
-    vars(template).update(
-        vars(module), _parameters=dict(module._parameters), _buffers=dict(module._buffers), _modules=children
-    )
-    return template
 
 
 def _check_unshared(networks: Sequence[nn.Module]) -> None:
@@ -156,7 +142,7 @@ def _same_design(networks: Sequence[nn.Module]) -> bool:
         ]
         return [modules, list(dict(network.named_parameters())), list(dict(network.named_buffers()))]
 
-    if any(module._forward_hooks or module._forward_pre_hooks for one in networks for module in one.modules()):
+    if any(torch_api.has_forward_hooks(module) for one in networks for module in one.modules()):
         return False
     bookkeeping = {*vars(nn.Module()), SPLIT_ATTRIBUTE} - {"training"}
     first = design(networks[0])

@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from np_torch.errors import UnsafeSetupError
+from np_torch.internals import torch_api
 
 # Tuples, since older compilers cannot trace a union.
 SEQUENCES = (list, tuple)
@@ -20,6 +21,22 @@ LABEL_KEYS = ("labels", "label", "y", "target", "targets")
 INPUT_KEYS = ("x", "input", "inputs", "features", "image")
 
 Arguments = tuple[tuple[Any, ...], dict[str, Any]]
+
+
+def parts_of(batch: Any) -> Iterable[tuple[Any, Any]]:
+    """Return the `(key, value)` pairs of a dict, or the `(place, item)` pairs of a list or tuple. Others have none."""
+    if isinstance(batch, Mapping):
+        return batch.items()
+    return enumerate(batch) if isinstance(batch, SEQUENCES) else ()
+
+
+def leaves(batch: Any, is_leaf: Callable[[Any], bool] | None = None, path: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield each value within nested dicts, lists and tuples, after its path, such as "/0/image"."""
+    if not isinstance(batch, (Mapping, *SEQUENCES)) or (is_leaf and is_leaf(batch)):
+        yield path, batch
+        return
+    for key, part in parts_of(batch):
+        yield from leaves(part, is_leaf, f"{path}/{key}")
 
 
 def map_tensors(batch: Any, change: Callable[[Tensor], Any], other: Callable[[Any], Any] | None = None) -> Any:
@@ -36,14 +53,14 @@ def map_tensors(batch: Any, change: Callable[[Tensor], Any], other: Callable[[An
         parts = [map_tensors(part, change, other) for part in batch]
         return type(batch)(*parts) if hasattr(batch, "_fields") else type(batch)(parts)
     if dataclasses.is_dataclass(batch) and not hasattr(batch, "to") and hasattr(batch, "__dict__"):
-        twin = object.__new__(type(batch))
-        vars(twin).update(map_tensors(vars(batch), change, other))
-        return twin
+        clone = object.__new__(type(batch))
+        vars(clone).update(map_tensors(vars(batch), change, other))
+        return clone
     return batch if other is None else other(batch)
 
 
 def copy_batch(batch: Any) -> Any:
-    """Return a batch that a hook or a forward may change in place."""
+    """Return a copy of a batch, which a hook or a forward may change in place."""
 
     def copy_object(part: Any) -> Any:
         try:
@@ -55,6 +72,7 @@ def copy_batch(batch: Any) -> Any:
 
 
 def tensors_in(batch: Any) -> list[Tensor]:
+    """Return all tensors within a batch, in order."""
     tensors: list[Tensor] = []
 
     def note(tensor: Tensor) -> Tensor:
@@ -72,6 +90,7 @@ def count_rows(batch: Any) -> int:
 
 
 def length_of_first_tensor(batch: Any) -> int | None:
+    """Return the length of the first tensor that has one, or None."""
     return next((len(tensor) for tensor in tensors_in(batch) if tensor.ndim and not tensor.is_nested), None)
 
 
@@ -92,11 +111,12 @@ def take_rows(batch: Any, rows: Any, count: int) -> Any:
 
 
 def is_column(part: Any) -> bool:
+    """Return whether `part` is a tensor or array of shape `(N,)` or `(N, 1)`."""
     return isinstance(part, (Tensor, np.ndarray)) and part.ndim > 0 and tuple(part.shape[1:]) in ((), (1,))
 
 
 def model_arguments(model: nn.Module, batch: Any, unlabelled: bool = False, label_place: Any = None) -> Arguments:
-    """Return what comes before the labels in a tuple, or the entries of a dict that the model names."""
+    """Return the model's arguments: what precedes the labels in a tuple, or the dict entries it names."""
     if isinstance(batch, Mapping):
         return _entry_arguments(model, {key: value for key, value in batch.items() if key not in LABEL_KEYS})
     if not isinstance(batch, SEQUENCES):
@@ -156,7 +176,7 @@ def _entry_arguments(model: nn.Module, entries: Mapping[str, Any], whole_by_defa
 
 
 def _parameters(model: nn.Module) -> list[inspect.Parameter]:
-    forward = getattr(model, "_orig_mod", model).forward  # torch.compile hides the signature
+    forward = torch_api.uncompiled(model).forward  # torch.compile hides the signature
     try:
         return list(inspect.signature(forward).parameters.values())
     except ValueError:  # TorchScript
@@ -164,7 +184,10 @@ def _parameters(model: nn.Module) -> list[inspect.Parameter]:
 
 
 def _check_nothing_is_missed(unfilled: list[inspect.Parameter], spare: str) -> None:
-    """Refuse to leave out what may be a mask or lengths: the scores would differ from those in use."""
+    """Raise if the batch has `spare` parts while optional arguments of `forward` stay `unfilled`.
+
+    They may be a mask or lengths, without which the scores would differ from those in use.
+    """
     optional = [each.name for each in unfilled if each.default is None and each.name not in LABEL_KEYS]
     if optional:
         raise UnsafeSetupError(

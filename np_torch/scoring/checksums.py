@@ -1,11 +1,11 @@
-"""A tensor's checksum, to which the shards of a distributed tensor add up. It is part of the stored format.
+"""Compute a tensor's checksum, to which the shards of a distributed tensor add up. It is a stored format.
 
 Each value's bits are multiplied by a factor for its row and one for its column, and summed modulo 2⁶⁴.
 """
 
 import zlib
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +14,10 @@ import torch
 import torch.distributed as dist
 from numpy.typing import NDArray
 from torch import Tensor
+
+from np_torch.internals import torch_api
+from np_torch.internals.torch_api import local_part as local_part
+from np_torch.scoring.batches import leaves
 
 CHUNK = 2**20  # values that are copied to the host at a time
 SMALL = 2**12  # such tensors are summed in stacks
@@ -24,6 +28,8 @@ Bits = NDArray[np.uint64]
 
 @dataclass(frozen=True)
 class Checksum:
+    """The shape of one tensor, and the sums of its values."""
+
     shape: tuple[int, ...]
     sums: tuple[int, ...]
     """One for each cast."""
@@ -31,7 +37,7 @@ class Checksum:
     """The offsets and sizes of the part that was summed, if it is not the whole."""
 
     @property
-    def word(self) -> str:
+    def digest(self) -> str:
         """Four hexadecimal digits for the shape, then eight for each cast."""
         sums = list(self.sums)
         for _ in range(2):  # as `_scramble` does, but faster for so few
@@ -39,28 +45,21 @@ class Checksum:
         return f"{zlib.crc32(repr(list(self.shape)).encode()) & 0xFFFF:04x}" + "".join(f"{x >> 32:08x}" for x in sums)
 
 
-def local_part(tensor: Tensor) -> Tensor:
-    """Return what this process holds of a tensor that may be a DTensor."""
-    return getattr(tensor, "_local_tensor", tensor)
-
-
 def plain_tensors(value: Any) -> Iterator[Tensor]:
     """Yield the tensors within a `state_dict` entry: extra state, packed weights, or a quantised subclass."""
-    if isinstance(value, Tensor) and hasattr(value, "__tensor_flatten__") and local_part(value) is value:
-        value = [getattr(value, name) for name in value.__tensor_flatten__()[0]]
-    if isinstance(value, Tensor):
-        yield value
-    elif isinstance(value, Mapping | list | tuple):
-        for part in value.values() if isinstance(value, Mapping) else value:
-            yield from plain_tensors(part)
+    for _, leaf in leaves(value):
+        if isinstance(leaf, Tensor):
+            inner = torch_api.inner_tensors(leaf)
+            yield from [leaf] if inner is None else plain_tensors(inner)
 
 
 def checksums(tensors: Sequence[Tensor], casts: Sequence[torch.dtype]) -> list[Checksum]:
-    """Sum what this process holds of each tensor, with floats rounded to each of `casts`."""
+    """Return the checksum of what this process holds of each tensor, with floats rounded to each of `casts`."""
     alike: dict[Any, list[int]] = defaultdict(list)
     for place, each in enumerate(tensors):
         is_small = type(each) is Tensor and each.layout == torch.strided and each.numel() <= SMALL
-        alike[(each.shape, each.dtype, each.device) if is_small and not each.is_quantized else place].append(place)
+        group = (each.shape, each.dtype, each.device) if is_small and not each.is_quantized else place
+        alike[group].append(place)
     found: dict[int, Checksum] = {}
     for places in alike.values():
         found.update(zip(places, _sum_alike([tensors[place] for place in places], casts), strict=True))
@@ -68,17 +67,21 @@ def checksums(tensors: Sequence[Tensor], casts: Sequence[torch.dtype]) -> list[C
 
 
 def _sum_alike(tensors: list[Tensor], casts: Sequence[torch.dtype]) -> list[Checksum]:
+    """Return the checksums of one tensor, or of several small ones that share a shape, dtype and device."""
     shape, offsets, shard = tuple(tensors[0].shape), None, None
     if local_part(tensors[0]) is not tensors[0]:
-        (chunk,) = tensors[0].__create_chunk_list__()  # type: ignore[attr-defined]
-        offsets, shard = tuple(chunk.offsets), (*chunk.offsets, *chunk.sizes)
+        offsets, sizes = torch_api.shard_position(tensors[0])
+        shard = (*offsets, *sizes)
     values = local_part(tensors[0]).detach()
     if values.is_quantized:
         values = values.dequantize()
     elif values.layout != torch.strided:
         values = values.to_sparse().coalesce().values()
     stack = torch.stack(tensors).detach() if len(tensors) > 1 else values[None]
-    stack = torch.view_as_real(stack) if stack.is_complex() else stack if stack.ndim > 1 else stack[:, None]
+    if stack.is_complex():
+        stack = torch.view_as_real(stack)
+    elif stack.ndim == 1:
+        stack = stack[:, None]
     sums = np.zeros((len(casts), len(stack)), dtype=np.uint64)
     if stack.numel():
         first_row, columns = 0, np.arange(stack[0, 0].numel())

@@ -14,16 +14,17 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True)
 class Collectives:
-    """The processes that make the same calls. By default, this one alone."""
+    """Runs collective operations over a group of processes. By default the group is this process alone."""
 
     size: int = 1
     rank: int = 0
 
     @classmethod
     def of_all(cls, trainer: Any) -> "Collectives":
-        return (
-            cls(trainer.world_size, trainer.global_rank) if trainer.world_size > 1 and dist.is_initialized() else cls()
-        )
+        """Return the group of all of a Trainer's processes."""
+        if trainer.world_size > 1 and dist.is_initialized():
+            return cls(trainer.world_size, trainer.global_rank)
+        return cls()
 
     def gather(self, job: Callable[[], Result]) -> list[Result]:
         """Run `job` in each process, and give each the results of all. If it fails in one, it raises in all."""

@@ -1,7 +1,7 @@
 """Hashes of content, which show that data has changed or that rows are copies. They are stored formats."""
 
 import hashlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from numbers import Number
 from types import MemberDescriptorType
 from typing import Any
@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+
+from np_torch.scoring.batches import SEQUENCES, leaves
 
 # Deep enough for any batch, and a stop for objects that refer to themselves.
 MAX_DEPTH = 8
@@ -76,21 +78,27 @@ def _feed_tensor(hasher: Any, tensor: Tensor) -> None:
 
 
 def row_key(row: Any) -> str:
-    """Digest a data set's item. Whole numbers are left out beside anything else: a copy may have its own index."""
-    parts = list(row.values()) if isinstance(row, Mapping) else list(row) if isinstance(row, tuple | list) else [row]
+    """Return a digest of one item of a data set, by which copies of it can be found.
+
+    Whole numbers are left out, unless there is nothing else: a copy may have its own index.
+    """
+    if isinstance(row, Mapping):
+        row = list(row.values())
+    parts = list(row) if isinstance(row, SEQUENCES) else [row]
     return digest([part for part in parts if not _is_whole_number(part)] or parts)
 
 
 def batch_keys(batch: Any) -> list[str]:
     """Return the key of each row of a batch. There are none if it cannot be cut into rows."""
-    columns = list(_columns(batch))
+    columns = [part for _, part in leaves(batch, _is_text_column) if _has_rows(part)]
     if len({len(column) for column in columns}) != 1 or all(_is_number(column[0]) for column in columns):
         return []
+    columns = [column.detach().cpu() if isinstance(column, Tensor) else column for column in columns]
     return list(map(row_key, zip(*columns, strict=True)))
 
 
 def as_hashes(keys: Iterable[str]) -> NDArray[np.int64]:
-    """Shorten keys for a checkpoint."""
+    """Shorten row keys to integers, which a checkpoint can hold."""
     return np.array([int(key[:15], 16) for key in keys], dtype=np.int64)
 
 
@@ -105,15 +113,13 @@ def _is_whole_number(part: Any) -> bool:
     return not isinstance(value, float) or value.is_integer()
 
 
-def _columns(batch: Any) -> Iterator[Any]:
-    if isinstance(batch, Tensor):
-        if batch.ndim and not batch.is_nested and not batch.is_sparse and not batch.is_meta and len(batch):
-            yield batch.detach().cpu()
-    elif isinstance(batch, np.ndarray):
-        if batch.ndim and len(batch):
-            yield batch
-    elif isinstance(batch, tuple | list) and batch and isinstance(batch[0], str):
-        yield batch
-    elif isinstance(batch, Mapping | tuple | list):
-        for part in batch.values() if isinstance(batch, Mapping) else batch:
-            yield from _columns(part)
+def _is_text_column(part: Any) -> bool:
+    return isinstance(part, SEQUENCES) and bool(part) and isinstance(part[0], str)
+
+
+def _has_rows(part: Any) -> bool:
+    if isinstance(part, Tensor) and (part.is_nested or part.is_sparse or part.is_meta):
+        return False
+    if isinstance(part, Tensor | np.ndarray):
+        return part.ndim > 0 and len(part) > 0
+    return _is_text_column(part)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from np_torch.scoring.batches import LABEL_KEYS, count_rows, is_column
+from np_torch.scoring.batches import LABEL_KEYS, count_rows, is_column, parts_of
 from np_torch.statistics.checks import LabelSpace, to_numpy
 
 COMPUTED = "label_key"  # the place of labels that a function computes, and that are no part of the batch
@@ -16,7 +16,7 @@ LabelKey = int | str | Callable[[Any], Any] | None
 
 
 class LabelReader:
-    """Gathers, over a pass, every part of the batches that could be the labels, and only then chooses."""
+    """Collects every part of the batches that could be the labels, and chooses one once it has seen them all."""
 
     def __init__(self, key: LabelKey = None) -> None:
         self.key = key
@@ -50,6 +50,7 @@ class LabelReader:
         return next((len(np.atleast_1d(self._parts[key][-1])) for key in candidates), None)
 
     def extend(self, other: "LabelReader") -> None:
+        """Append what another reader has collected."""
         for key, parts in other._parts.items():
             self._parts.setdefault(key, []).extend(parts)
 
@@ -77,6 +78,7 @@ class LabelReader:
         )
 
     def labels(self, space: LabelSpace) -> NDArray[np.int64]:
+        """Return the labels of all batches. Raise a ValueError if none are valid, or several parts could be."""
         valid, first_part = self.choices(space), next(iter(self._parts))
         if first_part not in valid:
             raise ValueError(
@@ -96,12 +98,8 @@ class LabelReader:
     def _candidates(self, batch: Any) -> dict[Any, Any]:
         if callable(self.key):
             labels = self.key(batch)
-            parts = (
-                batch.items()
-                if isinstance(batch, Mapping)
-                else enumerate(batch if isinstance(batch, tuple | list) else ())
-            )
-            return {next((place for place, part in parts if part is labels), COMPUTED): labels}
+            places = (place for place, part in parts_of(batch) if part is labels)
+            return {next(places, COMPUTED): labels}
         if self.key is not None:
             try:
                 return {self.key: part_of(batch, self.key)}
@@ -120,6 +118,7 @@ class LabelReader:
 
 
 def part_of(batch: Any, key: int | str) -> Any:
+    """Return the item or attribute of `batch` that `key` names."""
     by_attribute = isinstance(key, str) and (isinstance(batch, tuple | list) or not hasattr(batch, "__getitem__"))
     return getattr(batch, str(key)) if by_attribute else batch[key]
 
@@ -129,5 +128,5 @@ def _is_label_matrix(batch: Any) -> bool:
 
 
 def all_normal(batch: Any) -> NDArray[np.int64]:
-    """The `label_key` of batches without labels: every row is class 0."""
+    """Label every row of `batch` as class 0. It is the `label_key` of batches without labels."""
     return np.zeros(count_rows(batch), dtype=np.int64)

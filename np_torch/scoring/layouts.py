@@ -1,4 +1,4 @@
-"""The layout of a loader's batches: record it, make up a probe batch of it, and bring an input into it.
+"""Record the structure of a loader's batches, make up a probe batch of that layout, and fit an input to it.
 
 The layout and the probe batch are stored formats.
 """
@@ -39,11 +39,11 @@ def layout_of(batch: Any, label: int | str | None = None) -> Any:
 
 
 def probe_batch(layout: Any) -> Any:
-    """Return a few rows of this form, the same in every release."""
+    """Return a batch of a few made-up rows with this layout, the same in every release."""
     if layout is None:
         return None
     if "parts" in layout:
-        return assemble(layout, [probe_batch(part) for part in layout["parts"]])
+        return _assemble(layout, [probe_batch(part) for part in layout["parts"]])
     shape, dtype = layout["shape"], getattr(torch, layout["dtype"])
     shape = [min(shape[0], PROBE_ROWS), *shape[1:]] if shape else shape
     places = np.arange(math.prod(shape), dtype=np.int64).reshape(shape) % 65521
@@ -64,11 +64,11 @@ def probe_batch(layout: Any) -> Any:
 
 
 def rows_lead(layout: Any) -> bool:
-    """Whether there are tensors, and all have one first axis, so that fewer rows still make a valid batch."""
+    """Return whether there are tensors and all are equally long, so that fewer rows still make a valid batch."""
     return len(_first_axes(layout)) == 1
 
 
-def rounded_inwards(low: float, high: float) -> tuple[float, float]:
+def _rounded_inwards(low: float, high: float) -> tuple[float, float]:
     """Return a range within this one, to two digits of its width."""
     if low == high:
         return (float(f"{low:.2g}"),) * 2
@@ -78,7 +78,10 @@ def rounded_inwards(low: float, high: float) -> tuple[float, float]:
 
 
 def _ranges(tensor: Tensor) -> dict[str, Any]:
-    """Images, wide tensors, and rows so few that their ranges would give them away get one range for all columns."""
+    """Return the rough range of each column, and whether it holds only whole numbers.
+
+    Images, wide tensors, and rows so few that their ranges would give them away get one range for all columns.
+    """
     values = np.nan_to_num(to_numpy(tensor).astype(np.float64), nan=np.nan, posinf=np.nan, neginf=np.nan)
     is_image = tensor.dtype == torch.uint8 or tensor.ndim > 3
     columns = values.reshape(-1, tensor.shape[-1] if tensor.ndim > 1 and not is_image else 1)
@@ -86,19 +89,19 @@ def _ranges(tensor: Tensor) -> dict[str, Any]:
     is_code = (np.nan_to_num(columns) % 1 == 0).all(axis=0) & (not is_image)
     if len(low) > MOST_COLUMNS or (len(low) > 1 and len(columns) < PROBE_ROWS):
         low, high, is_code = _one_range(low, high, is_code)
-    ends = [(a, b) if code else rounded_inwards(a, b) for a, b, code in zip(low, high, is_code, strict=True)]
+    ends = [(a, b) if code else _rounded_inwards(a, b) for a, b, code in zip(low, high, is_code, strict=True)]
     return {"low": [float(a) for a, _ in ends], "high": [float(b) for _, b in ends], "is_code": is_code.tolist()}
 
 
 def _one_range(low: NDArray[Any], high: NDArray[Any], is_code: NDArray[Any]) -> tuple[NDArray[Any], ...]:
-    """Where columns of whole numbers share no range, nothing is sure to be a valid index: there is then none."""
+    """Merge the columns' ranges. It is empty if columns of whole numbers share no value that is a safe index."""
     if not is_code.any():
         return low.min(keepdims=True), high.max(keepdims=True), is_code[:1]
     least, most = low[is_code].max(keepdims=True), high[is_code].min(keepdims=True)
     return (least, most, np.array([True])) if least <= most else (least[:0], most[:0], is_code[:0])
 
 
-def assemble(layout: Any, parts: list[Any]) -> Any:
+def _assemble(layout: Any, parts: list[Any]) -> Any:
     if "keys" in layout:
         return dict(zip(layout["keys"], parts, strict=True))
     return namedtuple("Batch", layout["fields"])(*parts) if layout.get("fields") else parts
@@ -130,7 +133,7 @@ def as_batch(given: Any, layout: Any, dtype: torch.dtype) -> Any:
         return given
     if label is not None:
         own[label] = _zeros(given, parts[label])
-    return assemble(layout, [own.get(place) for place in range(len(parts))])
+    return _assemble(layout, [own.get(place) for place in range(len(parts))])
 
 
 def absent_inputs(batch: Any, layout: Any) -> list[Any]:
@@ -139,9 +142,8 @@ def absent_inputs(batch: Any, layout: Any) -> list[Any]:
         return []
     places = layout.get("keys") or range(len(layout["parts"]))
     given = batch if isinstance(batch, Mapping) else dict(enumerate(batch))
-    matrices = [
-        place for place, part in zip(places, layout["parts"], strict=True) if part and len(part.get("shape", ())) > 1
-    ]
+    parts = zip(places, layout["parts"], strict=True)
+    matrices = [place for place, part in parts if part and len(part.get("shape", ())) > 1]
     return [place for place in matrices if given.get(place) is None and place != layout["label"]]
 
 
@@ -156,6 +158,7 @@ def as_input(given: Any, layout: Any, dtype: torch.dtype) -> Any:
 
 
 def first_input(layout: Any) -> Any:
+    """Return the layout of the first part of a tuple or list, or None for any other batch."""
     return layout["parts"][0] if layout is not None and layout.get("parts") and "keys" not in layout else None
 
 

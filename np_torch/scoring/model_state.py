@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
-from itertools import chain
+from itertools import chain, filterfalse
 from operator import is_not
 from typing import Any
 
@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from np_torch.internals.torch_api import forward_hooks, own_buffers, own_parameters
 from np_torch.scoring.digests import digest
 
 # Larger tensors and containers among a module's attributes are taken for data, which scoring does not write to.
@@ -22,7 +23,7 @@ GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, rando
 HOSTS = ("cpu", "meta")
 BOOKKEEPING = frozenset(vars(nn.Module()))
 
-# Held by a thread while it borrows what others can see: a model's mode or attributes, or torch's default dtype.
+# Held by a thread while it changes what others can see: a model's mode or attributes, or torch's default dtype.
 SHARED_STATE = threading.RLock()
 
 Undo = Callable[[], bool]
@@ -30,29 +31,31 @@ Undo = Callable[[], bool]
 
 
 def device_of(model: nn.Module) -> torch.device:
+    """Return the device of a model's first tensor; without any, its `device` attribute or the CPU."""
     for tensor in chain(model.parameters(), model.buffers()):
         return tensor.device
     return getattr(model, "device", torch.device("cpu"))
 
 
 def weight_dtype(model: nn.Module) -> torch.dtype:
+    """Return the dtype of a model's first floating-point parameter, or float32 if it has none."""
     for weight in model.parameters():
         if weight.is_floating_point():
             return weight.dtype
     return torch.float32
 
 
-def is_torchs_own(part: nn.Module) -> bool:
-    """Such a layer keeps nothing but its parameters and buffers."""
-    return type(part).__module__.startswith("torch.nn.")
+def is_torchs_own(layer: nn.Module) -> bool:
+    """Return whether `layer` is one of `torch.nn`, and so has no state but its parameters and buffers."""
+    return type(layer).__module__.startswith("torch.nn.")
 
 
 def is_observed(model: nn.Module) -> bool:
     """Whether a forward hook from outside the model, such as one that collects embeddings, would see a further call."""
-    parts = list(model.modules())
-    hooks = [hook for part in parts for hook in part._forward_hooks.values()]
+    layers = list(model.modules())
+    hooks = [hook for layer in layers for hook in forward_hooks(layer)]
     hooks = [hook for hook in hooks if not str(getattr(hook, "__module__", "")).startswith("torch.")]  # as of sharding
-    return any(not any(getattr(hook, "__self__", None) is part for part in parts) for hook in hooks)
+    return any(not any(getattr(hook, "__self__", None) is layer for layer in layers) for hook in hooks)
 
 
 def random_state(device: torch.device | None = None) -> tuple[Any, ...]:
@@ -123,20 +126,21 @@ def evaluating(model: nn.Module) -> Iterator[None]:
 
 @contextmanager
 def preserve_state(model: nn.Module) -> Iterator[list[bool]]:
-    """Put back the random state, the buffers, and what the user's modules keep: metrics, counters, lists of outputs.
+    """Restore the random state, the buffers and the attributes of the user's layers after the block.
 
-    Afterwards, the list that it yields says of each whether it had changed.
+    Those attributes may be metrics, counters or lists of outputs. Afterwards, the list that it yields says of each
+    thing whether it had changed.
     """
     # A lazy layer's first call turns it into another class.
-    parts = [part for part in model.modules() if not isinstance(part, nn.modules.lazy.LazyModuleMixin)]
-    undo = _keep_tensors(buffer for part in parts for buffer in part._buffers.values())
-    slots = [part._buffers for part in parts if part._buffers and isinstance(part._buffers, dict)]  # not TorchScript's
-    undo += [partial(_refill, own, dict(own)) for own in slots]
-    for part in (part for part in parts if not is_torchs_own(part)):
-        attributes = vars(part)
+    layers = [layer for layer in model.modules() if not isinstance(layer, nn.modules.lazy.LazyModuleMixin)]
+    buffers = [own_buffers(layer) for layer in layers]
+    undo = _keep_tensors(buffer for own in buffers for buffer in own.values())
+    undo += [partial(_refill, own, dict(own)) for own in buffers if own and isinstance(own, dict)]  # not TorchScript's
+    for layer in filterfalse(is_torchs_own, layers):
+        attributes = vars(layer)
         undo.append(partial(_refill, attributes, dict(attributes)))
         # Parameters too: a layer may initialise itself from the first rows that it meets.
-        for value in chain(map(attributes.get, attributes.keys() - BOOKKEEPING), part._parameters.values()):
+        for value in chain(map(attributes.get, attributes.keys() - BOOKKEEPING), own_parameters(layer).values()):
             _keep(value, undo, depth=2)
     changed: list[bool] = []
     try:
@@ -146,8 +150,9 @@ def preserve_state(model: nn.Module) -> Iterator[list[bool]]:
         changed += [put_back() for put_back in undo]
 
 
-def _has_own_switch(part: nn.Module) -> bool:
-    kind, attributes = type(part), vars(part)
+def _has_own_switch(layer: nn.Module) -> bool:
+    """Return whether `train()` or `eval()` may do more to this layer than set its `training` flag."""
+    kind, attributes = type(layer), vars(layer)
     is_usual = kind.train is nn.Module.train and kind.eval is nn.Module.eval
     return not is_usual or "train" in attributes or "training" not in attributes
 
@@ -158,8 +163,10 @@ def _refill_flags(attributes: dict[str, Any], before: dict[str, Any]) -> bool:
     return bool(flags)
 
 
-def _own_tensors(parts: Iterable[nn.Module]) -> Iterator[Tensor | None]:
-    return (each for part in parts for each in chain(part._parameters.values(), part._buffers.values()))
+def _own_tensors(layers: Iterable[nn.Module]) -> Iterator[Tensor | None]:
+    for layer in layers:
+        yield from own_parameters(layer).values()
+        yield from own_buffers(layer).values()
 
 
 def _is_plain(tensor: Tensor) -> bool:
@@ -172,8 +179,10 @@ def _keep_tensors(tensors: Iterable[Tensor | None]) -> list[Undo]:
 
 
 def _keep(value: Any, undo: list[Undo], depth: int) -> None:
+    """Add to `undo` what restores `value`, and the containers within it down to `depth`."""
     if isinstance(value, Tensor):
-        undo += _keep_tensors([value] if not nn.parameter.is_lazy(value) and value.numel() <= MOST_KEPT else [])
+        if not nn.parameter.is_lazy(value) and value.numel() <= MOST_KEPT:
+            undo += _keep_tensors([value])
     elif isinstance(value, GENERATORS):
         undo.append(partial(_put_generator_back, value, _generator_state(value)))
     elif isinstance(value, np.ndarray) and value.size <= MOST_KEPT and value.flags.writeable:
@@ -207,6 +216,7 @@ def _shorten(items: list[Any], length: int) -> bool:
 
 
 def _refill(container: Any, content: Any) -> bool:
+    """Put `content` back into a dict, list, set or deque, and return whether it had changed."""
     is_dict = isinstance(container, dict)
     now, before = (container.values(), content.values()) if is_dict else (container, content)
     if len(container) == len(content) and not any(map(is_not, now, before)):
@@ -249,4 +259,4 @@ def _put_generator_back(generator: Any, state: Any) -> bool:
 
 def layers_with_weights(model: nn.Module) -> list[nn.Module]:
     """Return the modules within `model` that have a parameter or buffer of their own."""
-    return [layer for layer in model.modules() if layer is not model and (layer._parameters or layer._buffers)]
+    return [layer for layer in model.modules() if layer is not model and (own_parameters(layer) or own_buffers(layer))]

@@ -1,4 +1,4 @@
-"""The one way from a batch to its scores. Calibration and every predictor use it."""
+"""Turn a batch into scores. Calibration and every predictor do it by this one pipeline."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -32,20 +32,23 @@ HALVES = (torch.float16, torch.bfloat16)
 
 @dataclass
 class ScoringPipeline:
+    """The steps from a batch to its scores: a cast, the batch transfer hooks, and the model or `score_fn`."""
+
     score_fn: ScoreFn | str | None = None
     """A function, or the name of a method of the model."""
     hooks: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
     """Lightning's batch transfer hooks, by name."""
     precision: str = ""
-    """As a certificate has it."""
+    """A Trainer's precision, such as "bf16-mixed", or the dtype of scores that were calibrated by hand."""
     unlabelled: bool = False
     """Whether a batch may consist of inputs alone."""
     label_place: Any = None
+    """The index or key of the labels in a batch, where it is known."""
     score_fn_name: str | None = None
     """What a certificate calls `score_fn`, where the function's own name would not do."""
 
     def lacks(self, hooks: Iterable[str]) -> list[str]:
-        """Return those of an `Provenance`'s hooks that this route does not apply."""
+        """Return those of a `Provenance`'s hooks that this pipeline does not apply."""
         return [hook for hook in hooks if hook.partition(".")[2] not in self.hooks]
 
     def name_of_hook(self, name: str, model: nn.Module) -> str:
@@ -72,7 +75,7 @@ class ScoringPipeline:
         return self.forward(model, self.prepare(batch, device), device)
 
     def after_a_cast(self, dtype: torch.dtype) -> "ScoringPipeline":
-        """Follow a cast of the weights between 32 and 64 bits, which changes no decision."""
+        """Return the pipeline for weights cast between 32 and 64 bits, which changes no decision."""
         if (dtype == torch.float64) == (self.precision == "64-true") or "16" in self.precision:
             return self
         precision = "64-true" if dtype == torch.float64 else "32-true"
@@ -89,10 +92,12 @@ class ScoringPipeline:
         return batch
 
     def cast(self, batch: Any) -> Any:
+        """Cast the floats of a batch, if this precision casts the weights too."""
         dtype = WEIGHTS.get(self.precision)
         return batch if dtype is None else map_tensors(batch, lambda x: x.to(dtype) if x.is_floating_point() else x)
 
     def apply_hook(self, name: str, batch: Any, device: torch.device) -> Any:
+        """Apply one batch transfer hook, or Lightning's default if the pipeline lacks it."""
         if name in self.hooks:
             return self.hooks[name](batch, device, 0) if name == TRANSFER else self.hooks[name](batch, 0)
         return _move(batch, device) if name == TRANSFER else batch
@@ -113,14 +118,17 @@ class ScoringPipeline:
         return self.score_fn, ((model, batch), {})
 
     def context(self, model: nn.Module, device: torch.device) -> AbstractContextManager[Any]:
-        """Compute in this precision, whatever autocast the caller has on. A dtype's name leaves that as it is."""
-        kind, is_trainers = device.type, "-" in self.precision
+        """Return a context that computes in this precision.
+
+        A Trainer's precision overrides any autocast that the caller has on. The name of a wider dtype leaves it on.
+        """
+        kind, is_from_trainer = device.type, "-" in self.precision
         if kind == "meta":
             return nullcontext()
-        if self.precision in AUTOCAST and (is_trainers or weight_dtype(model) == torch.float32):
+        if self.precision in AUTOCAST and (is_from_trainer or weight_dtype(model) == torch.float32):
             # The cache would hand us weights that the caller's autocast has cast to another type, or before a swap.
             return torch.autocast(kind, AUTOCAST[self.precision], cache_enabled=False)
-        turns_autocast_off = is_trainers and torch.is_autocast_enabled(kind)
+        turns_autocast_off = is_from_trainer and torch.is_autocast_enabled(kind)
         autocast = torch.autocast(kind, enabled=False) if turns_autocast_off else nullcontext()
         if self.precision in WEIGHTS and not torch.compiler.is_compiling():
             return _with_default_dtype(WEIGHTS[self.precision], autocast)
@@ -160,13 +168,15 @@ def has_16_bits(model: nn.Module, pipeline: ScoringPipeline, scores: Tensor) -> 
 
 def rounding_of(model: nn.Module, pipeline: ScoringPipeline, scores: Tensor) -> float:
     """Return by what share of their spread another batch size may move these scores. Accelerators use TF32."""
-    return 0.2 if has_16_bits(model, pipeline, scores) else 1e-3 if device_of(model).type == "cpu" else 1e-2
+    if has_16_bits(model, pipeline, scores):
+        return 0.2
+    return 1e-3 if device_of(model).type == "cpu" else 1e-2
 
 
 def own_hooks(owner: Any) -> dict[str, Callable[..., Any]]:
     """Return the batch transfer hooks that a LightningModule or DataModule overrides."""
     hooks = {name: getattr(owner, name) for name in HOOKS if hasattr(owner, name)}
-    return {name: hook for name, hook in hooks.items() if not hook.__module__.endswith(".core.hooks")}
+    return {name: hook for name, hook in hooks.items() if not lightning_api.is_default_hook(hook)}
 
 
 def _call_hook(model: Any, hook: Any, *arguments: Any) -> Any:
@@ -184,6 +194,8 @@ def _move(batch: Any, device: torch.device) -> Any:
 
 
 class Function(nn.Module):
+    """Wraps a plain function as a module without weights."""
+
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__()
         self.forward = function  # not called from a method, so that its own signature says which inputs it takes
@@ -193,6 +205,7 @@ class Function(nn.Module):
 
 
 def as_module(scorer: Any, argument: str) -> nn.Module:
+    """Return a module or function as a module. Otherwise raise a TypeError that names the `argument`."""
     if isinstance(scorer, nn.Module):
         # Frozen TorchScript has no mode and shows no weights, so it is just a function.
         return scorer if hasattr(scorer, "training") else Function(scorer.forward)
@@ -202,7 +215,7 @@ def as_module(scorer: Any, argument: str) -> nn.Module:
 
 
 def precision_of_weights(model: nn.Module) -> str:
-    """Return the Trainer's word for computing in the type of the model's weights. A function has none."""
+    """Return the Trainer precision that matches the model's weights, or "" for a function."""
     if isinstance(model, Function):
         return ""
     dtypes = float_dtypes(model)
@@ -210,6 +223,7 @@ def precision_of_weights(model: nn.Module) -> str:
 
 
 def float_dtypes(model: nn.Module) -> set[torch.dtype]:
+    """Return the dtypes of a model's floating-point parameters."""
     return {weight.dtype for weight in model.parameters() if weight.is_floating_point()}
 
 

@@ -21,7 +21,7 @@ from np_torch.scoring.layouts import PAIR, as_batch, as_input, first_input, has_
 from np_torch.scoring.model_state import SHARED_STATE, device_of, evaluating, weight_dtype
 from np_torch.scoring.pipeline import ScoreFn, ScoringPipeline, pipeline_for
 
-# One way to read what a caller passes: as a batch to complete, as the one input, or as it is.
+# One way to interpret and score what a caller passes: as a batch to complete, as the one input, or as it is.
 Reading = Callable[[Any], Tensor]
 # What the user's code raises when it gets the wrong one.
 MISREAD = (TypeError, AttributeError)
@@ -75,7 +75,7 @@ class CheckedScorer:
         return type(None), ()  # a copy of its owner builds its own
 
     def check(self, *, is_refreshed: bool = False) -> list[Finding]:
-        """Return what speaks against the model and the pipeline. `is_refreshed` says that the tracker is up to date."""
+        """Return the findings about the model and the pipeline. If `is_refreshed`, the tracker is up to date."""
         with SHARED_STATE:
             tracker = self.tracker if is_refreshed and self.tracker.layers else self.tracker.refresh()
             if tracker.changes != self._changes_checked:
@@ -135,7 +135,7 @@ class CheckedScorer:
         return with_row_axis(scores, self.head, given)
 
     def _follow_model(self) -> None:
-        """Take up the model's present dtype and device."""
+        """Update the dtype, the device and the pipeline after the model may have been cast or moved."""
         self._after_hooks = None
         self._dtype = weight_dtype(self.model)
         has_weights = any(True for _ in chain(self.model.parameters(), self.model.buffers()))
@@ -161,6 +161,7 @@ class CheckedScorer:
         return scores
 
     def _possible_readings(self, given: Any) -> list[Reading]:
+        """Return the ways in which `given` may be meant, the most likely first."""
         pipeline = self.pipeline
         if self.layout is PAIR and isinstance(given, Mapping):  # more often a whole batch than one input
             return [self._as_it_is, self._as_batch]

@@ -1,4 +1,4 @@
-"""The one pass over a loader that every calibration, `verify` and `collect_scores` make."""
+"""Score all rows of a loader. Every calibration, `verify` and `collect_scores` make this one pass."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from np_torch.errors import Finding
-from np_torch.heads.scores import plain
+from np_torch.internals.torch_api import plain
 from np_torch.scoring.batches import copy_batch, length_of_first_tensor, map_tensors
 from np_torch.scoring.checks.independence import check_learns_nothing, saved_buffers
 from np_torch.scoring.digests import digest
@@ -19,7 +19,7 @@ from np_torch.scoring.pipeline import HOOKS, ScoringPipeline
 
 @dataclass
 class ScoredRows:
-    """The result of a pass."""
+    """The scores and labels of a loader's rows, and what was noticed while scoring them."""
 
     scores: Tensor
     """In the model's own shape and dtype, on the CPU."""
@@ -63,12 +63,14 @@ def append_scores(parts: list[Tensor], scores: Tensor) -> None:
 
 
 def join_scores(parts: Sequence[Tensor]) -> Tensor:
+    """Concatenate the scores of several batches."""
     # `squeeze()` in a forward drops the row axis of a batch with one row.
     row_shape = max((part.shape[1:] for part in parts), key=len, default=())
     return torch.cat([part.reshape(-1, *row_shape) for part in parts]) if parts else torch.empty(0)
 
 
 def check_one_score_each(scores: Tensor, rows: int) -> None:
+    """Raise a ValueError unless there are scores for exactly this many `rows`."""
     if len(scores) != rows:
         raise ValueError(f"Each row needs its own score; got scores of shape {tuple(scores.shape)} for {rows} rows.")
 

@@ -1,1 +1,1 @@
-"""Checks of a model, its route and its batches. Each returns findings, which `findings.report` raises or warns of."""
+"""Checks of a model, its pipeline and its batches. Each returns findings, which `errors.emit` raises or warns of."""

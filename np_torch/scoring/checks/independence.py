@@ -46,7 +46,7 @@ class RowSample:
 
 
 def check_batch_independence(model: nn.Module, pipeline: ScoringPipeline, sample: RowSample | None) -> list[Finding]:
-    """Score a few rows alone and together, and compare."""
+    """Check that a few rows get the same scores alone as they do in one batch."""
     with pipeline.evaluating(model):
         depends = None if sample is None else _depends_on_batch(model, pipeline, sample)
     if sample is not None and depends is False:
@@ -70,7 +70,7 @@ def saved_buffers(model: nn.Module) -> dict[str, str]:
 
 
 def check_learns_nothing(model: nn.Module, before: dict[str, str]) -> list[Finding]:
-    """Check that the `saved_buffers` are as they were `before` some rows were scored."""
+    """Check that scoring changed no buffer. `before` is what `saved_buffers` gave before the scoring."""
     after = saved_buffers(model)
     for name in before:
         if after.get(name) != before[name]:

@@ -1,6 +1,6 @@
-"""Whether a batch in use is like those that were calibrated on."""
+"""Check that a batch in use is like the held-out ones."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from np_torch.errors import Finding
 from np_torch.heads.provenance import Provenance
-from np_torch.scoring.batches import SEQUENCES, taken_by_forward
+from np_torch.scoring.batches import leaves, taken_by_forward
 from np_torch.scoring.layouts import absent_inputs
 
 # Far enough that another class or a few outliers do not get there, and near enough to tell 0-1 from 0-255.
@@ -18,9 +18,10 @@ ADVICE = "Prepare rows as in training, or certify this pipeline with recalibrate
 
 
 def describe_inputs(batches: Sequence[Any], *, are_collated: bool) -> dict[str, Any]:
-    """Return each input's rough range, the least peak of a row, and the sizes that all `batches` share.
+    """Return the shape and the rough range of each input in `batches`, for `check_inputs`.
 
-    Unless they `are_collated` each on its own, a shared size may be mere padding, so only those of images count.
+    A range is the lowest value, the highest, and the smallest of the rows' largest magnitudes. A shape has the sizes
+    that all batches share. Unless they `are_collated` each on its own, that may be mere padding, so only images count.
     """
     found: dict[str, list[Tensor]] = {}
     for batch in batches:
@@ -38,14 +39,16 @@ def describe_inputs(batches: Sequence[Any], *, are_collated: bool) -> dict[str, 
 
 
 def check_inputs(provenance: Provenance, batch: Any) -> list[Finding]:
-    """Compare a batch, in the loader's form, with `describe_inputs`. Values on an accelerator are not waited for."""
+    """Warn if a batch's inputs have another shape than the held-out ones, or lie far from their range.
+
+    The batch is in the loader's form. Values on an accelerator are not read, since that would wait for it.
+    """
     for place, tensor in _inputs(batch):
         if (known := (provenance.inputs or {}).get(place)) is None:
             continue
         shape = list(tensor.shape[1:])
-        if len(shape) == len(known["shape"]) and any(
-            size not in (None, own) for size, own in zip(known["shape"], shape, strict=True)
-        ):
+        sizes_agree = all(size in (None, own) for size, own in zip(known["shape"], shape, strict=False))
+        if len(shape) == len(known["shape"]) and not sizes_agree:
             return [Finding(f"These rows have the shape {shape}, and the held-out ones {known['shape']}. {ADVICE}")]
         # Far rows are what a detector of anomalies is for.
         if tensor.is_cpu and not provenance.unlabelled and _is_far(tensor, *known["range"]):
@@ -56,6 +59,7 @@ def check_inputs(provenance: Provenance, batch: Any) -> list[Finding]:
 
 
 def check_inputs_are_there(model: nn.Module, batch: Any, layout: Any) -> list[Finding]:
+    """Warn if `batch` lacks an argument of `forward`, such as a mask, that the held-out batches had."""
     absent = absent_inputs(batch, layout)
     if absent and (taken := taken_by_forward(model, absent)):
         message = f"The held-out rows were scored with the further inputs {taken}, which this batch lacks."
@@ -79,12 +83,9 @@ def _values(tensor: Tensor) -> Tensor:
     return rows.flatten(1).cpu().float().nan_to_num(0, 0, 0)
 
 
-def _inputs(batch: Any, place: str = "") -> Iterator[tuple[str, Tensor]]:
+def _inputs(batch: Any) -> Iterator[tuple[str, Tensor]]:
     """Yield the matrices and images of a batch. Whole numbers are codes, whose range and padding say nothing."""
-    if isinstance(batch, Tensor):
-        is_dense = batch.layout == torch.strided and not batch.is_nested and batch.ndim > 1 and batch.numel()
-        if is_dense and (batch.is_floating_point() or batch.dtype == torch.uint8):
-            yield place, batch
-    elif isinstance(batch, (Mapping, *SEQUENCES)):
-        for key, part in batch.items() if isinstance(batch, Mapping) else enumerate(batch):
-            yield from _inputs(part, f"{place}/{key}")
+    for path, part in leaves(batch):
+        is_dense = isinstance(part, Tensor) and part.layout == torch.strided and not part.is_nested
+        if is_dense and part.ndim > 1 and part.numel() and (part.is_floating_point() or part.dtype == torch.uint8):
+            yield path, part

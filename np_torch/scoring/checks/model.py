@@ -76,7 +76,7 @@ def may_score_alike(
 
 
 def changed_weights(difference: Difference) -> Finding:
-    """Return the refusal of weights that have changed."""
+    """Return the error for weights that have changed since calibration."""
     first = f", {difference.new[0]!r} among them" if difference.new else ""
     return Finding(
         f"The model's weights have changed since calibration{first}, so the threshold no longer belongs to them. "
@@ -120,9 +120,12 @@ def gives_probe_scores(
     if runs is None:
         return None
     expected = torch.tensor(provenance.probe_scores, dtype=torch.float64, device="cpu")
-    tolerance = TOLERANCE_16 if has_16_bits(model, pipeline, expected) else TOLERANCE
     if exactly:
         tolerance = TOLERANCE_EXACT
+    elif has_16_bits(model, pipeline, expected):
+        tolerance = TOLERANCE_16
+    else:
+        tolerance = TOLERANCE
     if runs.shape[1] == 2 * len(expected):  # two-class logits count by their difference
         runs = runs[:, 1::2] - runs[:, ::2]
     elif len(expected) == 2 * runs.shape[1]:
@@ -150,10 +153,10 @@ def _check_pipeline(tracker: WeightTracker, provenance: Provenance, pipeline: Sc
         kind = UnsafeSetupError if is_comparable and not provenance.probe_is_random else GuaranteeWarning
         return [Finding(f"{scores_differently(provenance)} Or: {remedy}", kind)]
     if tracker.compare_with(provenance).lost:  # as the network within a module does, or one that has lost a layer
-        is_in_doubt = not gives_probe_scores(model, provenance, pipeline, exactly=is_comparable)
+        is_unconfirmed = not gives_probe_scores(model, provenance, pipeline, exactly=is_comparable)
     else:
-        is_in_doubt = agrees is None and bool(absent_hooks or (provenance.probe_scores and is_comparable))
-    if is_in_doubt:
+        is_unconfirmed = agrees is None and bool(absent_hooks or (provenance.probe_scores and is_comparable))
+    if is_unconfirmed:
         message = f"{calibrated} of another module, and nothing shows that this one computes the same. Use that module."
         return [Finding(message)]
     return []

@@ -1,4 +1,4 @@
-"""Whether the rows that calibrate are a fair sample, each counted once."""
+"""Check that the held-out rows are a fair sample, each counted once."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -23,7 +23,10 @@ class StreamRows:
         self.first: Any = None
 
     def tap(self, batches: Iterable[Any], source: str | None = None) -> Iterator[Any]:
-        """With the name of their `source`, stop batches that go round in a circle: they may never end."""
+        """Yield `batches`, and record the first one and the rows' keys.
+
+        Given the name of their `source`, it raises if the rows repeat in a cycle, since such a stream may never end.
+        """
         for batch in batches:
             self.first = copy_batch(batch) if self.first is None else self.first
             if len(self.keys) < MOST_ROWS:
@@ -59,7 +62,10 @@ def check_one_label_each(loader: Any, batch: Any, labels: int) -> list[Finding]:
 
 
 def check_whole_repeats(keys: Sequence[str], source: str, *, is_cut: bool = False) -> list[Finding]:
-    """Chance does not give every row a multiple of k times or, in a stream that `is_cut`, all equally often."""
+    """Refuse rows that are all repeated alike, which chance does not do.
+
+    Each row then comes a multiple of k times or, in a stream that `is_cut` short, all come about equally often.
+    """
     counts = Counter(keys).values()
     is_even = is_cut and len(counts) >= FEWEST_FOR_PROOF and max(counts) - min(counts) <= 1
     if (times := min(counts) if is_even else times_repeated(keys)) == 1:
@@ -72,7 +78,7 @@ def check_whole_repeats(keys: Sequence[str], source: str, *, is_cut: bool = Fals
 
 
 def check_shares_differ(shares: Sequence[Tensor]) -> list[Finding]:
-    """Whether the scores of several processes show that they scored the same rows."""
+    """Check, from each process's scores, that the processes did not score the same rows."""
     if len(shares) < 2:
         return []
     rows = [to_numpy(share).astype(np.float64).reshape(len(share), -1) for share in shares]
