@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any, ClassVar, Generic, Literal, TypeVar
 
 import torch
-from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from np_torch.errors import (
@@ -23,17 +22,9 @@ from np_torch.files import Source
 from np_torch.heads.checkpoints import load_checkpoint, save_checkpoint
 from np_torch.heads.provenance import Provenance
 from np_torch.heads.scores import Cutoffs, OwnScores, as_scores, dtype_name, member_scores
-from np_torch.heads.storage import (
-    RECORD_KEY,
-    Evidence,
-    decode_state,
-    encode_state,
-    find_record,
-    make_record,
-    read_evidence,
-)
+from np_torch.heads.storage import Evidence, decode_state, encode_state, find_record, make_record, read_evidence
 from np_torch.statistics.audit import ON_ONE_SIDE, Audit, all_on_one_side, audit_decisions
-from np_torch.statistics.bounds import Bound, Subgroups, require_rows
+from np_torch.statistics.bounds import Bound, Subgroups
 from np_torch.statistics.certificate import Certificate, MulticlassCertificate, MultilabelCertificate, TriageCertificate
 from np_torch.statistics.checks import LabelSpace, check_non_negative, to_numpy
 from np_torch.statistics.split import fold_warnings
@@ -54,12 +45,6 @@ CertificateT = TypeVar("CertificateT", Certificate, MulticlassCertificate, Multi
 STATE_KEY = "state"
 
 HeadT = TypeVar("HeadT", bound="Head[Any]")
-
-
-def certify_bounds(scores: Mapping[Bound, NDArray[Any]], config: CalibrationConfig) -> tuple[Certificate, ...]:
-    """Choose a threshold for each bound from the `(n, 1)` scores of its own rows, and return their certificates."""
-    require_rows({bound: len(own) for bound, own in scores.items()}, config.delta, "held-out rows of {}")
-    return tuple(config.certify(bound, own, from_top=bound.protected_class == 1) for bound, own in scores.items())
 
 
 def _warn_if_replaced(name: str, wanted: list[float], stored: list[float]) -> None:
@@ -116,10 +101,13 @@ class Head(nn.Module, ABC, Generic[CertificateT]):
 
     @property
     def certificate(self) -> CertificateT:
-        """What is promised, and on what evidence. Raises `NotCalibratedError` if there is no threshold.
+        """What is promised, and on what evidence.
 
         It is a `Certificate`, or by the kind of head a `TriageCertificate`, `MulticlassCertificate` or
         `MultilabelCertificate`.
+
+        Raises:
+            NotCalibratedError: If there is no threshold.
         """
         if self._certificate is None:
             raise self._not_calibrated()
@@ -127,7 +115,11 @@ class Head(nn.Module, ABC, Generic[CertificateT]):
 
     @property
     def threshold(self) -> Tensor:
-        """A float64 copy on the CPU: one value for each member, bounded class or label. For triage, lower and upper."""
+        """A float64 copy on the CPU: one value for each member, bounded class or label. For triage, lower and upper.
+
+        Raises:
+            NotCalibratedError: If there is no threshold.
+        """
         return torch.tensor(self.certificate.thresholds, dtype=torch.float64, device="cpu")
 
     @property
@@ -410,7 +402,7 @@ class Head(nn.Module, ABC, Generic[CertificateT]):
 
     def as_checkpoint(self) -> dict[str, Any]:
         """Return what `save` writes."""
-        return {RECORD_KEY: make_record(self.encode(), self._evidence)}
+        return {"np_torch": make_record(self.encode(), self._evidence)}
 
     @classmethod
     def from_checkpoint(cls: type[HeadT], path: Source, *, alpha: Any = None, delta: float | None = None) -> HeadT:

@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from np_torch.heads.base import NO_SUBGROUPS, Head, Margin, certify_bounds
+from np_torch.heads.base import NO_SUBGROUPS, Head, Margin
 from np_torch.heads.scores import Cutoffs, as_scores, member_scores
+from np_torch.heads.several_bounds import certify_bounds
 from np_torch.statistics.bounds import Bound, Subgroups, by_subgroup
 from np_torch.statistics.certificate import Certificate
 from np_torch.statistics.checks import check_count, check_probability, check_protected_class, to_numpy

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from np_torch.heads.base import Margin, certify_bounds
+from np_torch.heads.base import Margin
 from np_torch.heads.scores import Cutoffs, as_scores, widen
-from np_torch.heads.several_bounds import SeveralBoundsHead
+from np_torch.heads.several_bounds import SeveralBoundsHead, certify_bounds
 from np_torch.statistics.bounds import Bound, Subgroups
 from np_torch.statistics.certificate import MultilabelCertificate
 from np_torch.statistics.checks import LabelSpace, check_alphas, check_probability, check_protected_class, to_numpy

@@ -1,10 +1,15 @@
-"""The base class of the heads that keep several error bounds, each with its own α."""
+"""What the heads share that keep several error bounds: one for each class, label or subgroup."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from np_torch.heads.base import CertificateT, Head
+from np_torch.statistics.bounds import Bound, require_rows
+from np_torch.statistics.certificate import Certificate
+from np_torch.statistics.threshold import CalibrationConfig
 
 
 class SeveralBoundsHead(Head[CertificateT]):
@@ -29,3 +34,9 @@ def refuse_randomize(randomize: bool) -> None:
     """Raise a ValueError if `randomize` is set, which no head with several bounds supports."""
     if randomize:
         raise ValueError("randomize is for two classes with one threshold. Leave it out with several bounds.")
+
+
+def certify_bounds(scores: Mapping[Bound, NDArray[Any]], config: CalibrationConfig) -> tuple[Certificate, ...]:
+    """Choose a threshold for each bound from the `(n, 1)` scores of its own rows, and return their certificates."""
+    require_rows({bound: len(own) for bound, own in scores.items()}, config.delta, "held-out rows of {}")
+    return tuple(config.certify(bound, own, from_top=bound.protected_class == 1) for bound, own in scores.items())

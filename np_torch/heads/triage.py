@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from np_torch.heads.base import Margin, certify_bounds
+from np_torch.heads.base import Margin
 from np_torch.heads.scores import Cutoffs, member_scores
-from np_torch.heads.several_bounds import SeveralBoundsHead
+from np_torch.heads.several_bounds import SeveralBoundsHead, certify_bounds
 from np_torch.statistics.bounds import Bound, Subgroups
 from np_torch.statistics.certificate import TriageCertificate
 from np_torch.statistics.checks import check_alphas, check_probability, to_numpy

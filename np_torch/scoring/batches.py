@@ -127,13 +127,14 @@ def model_arguments(model: nn.Module, batch: Any, unlabelled: bool = False, labe
     if end == 1 and isinstance(batch[0], Mapping):
         return _entry_arguments(model, batch[0], whole_by_default=True)
     if len(batch) > end + 1:
-        _check_nothing_is_missed(_parameters(model)[end:], "parts besides the inputs and the labels")
+        _check_nothing_is_missed(_forward_parameters(model)[end:], "parts besides the inputs and the labels")
     return tuple(batch[:end]), {}
 
 
 def taken_by_forward(model: nn.Module, places: list[Any]) -> list[str]:
     """Return the parameters of `forward` that a batch's parts at these places or keys would fill."""
-    return [each.name for place, each in enumerate(_parameters(model)) if place in places or each.name in places]
+    parameters = _forward_parameters(model)
+    return [each.name for place, each in enumerate(parameters) if place in places or each.name in places]
 
 
 def _inputs_in(batch: Any, model: nn.Module, unlabelled: bool) -> int:
@@ -143,7 +144,7 @@ def _inputs_in(batch: Any, model: nn.Module, unlabelled: bool) -> int:
             return place
     # The last part may then be a mask, and leaving it out would go unnoticed.
     lacks_labels = unlabelled and isinstance(batch[-1], Tensor)
-    return len(batch) if lacks_labels and len(batch) <= len(_parameters(model)) else max(len(batch) - 1, 1)
+    return len(batch) if lacks_labels and len(batch) <= len(_forward_parameters(model)) else max(len(batch) - 1, 1)
 
 
 def output_scores(output: Any) -> Any:
@@ -160,7 +161,7 @@ def output_scores(output: Any) -> Any:
 
 
 def _entry_arguments(model: nn.Module, entries: Mapping[str, Any], whole_by_default: bool = False) -> Arguments:
-    parameters = _parameters(model)
+    parameters = _forward_parameters(model)
     named = [each for each in parameters if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)]
     required = [each.name for each in named if each.default is each.empty]
     takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters)
@@ -175,7 +176,7 @@ def _entry_arguments(model: nn.Module, entries: Mapping[str, Any], whole_by_defa
     return ((), dict(accepted)) if by_name else ((entries[keys[0]],), {})
 
 
-def _parameters(model: nn.Module) -> list[inspect.Parameter]:
+def _forward_parameters(model: nn.Module) -> list[inspect.Parameter]:
     forward = torch_api.uncompiled(model).forward  # torch.compile hides the signature
     try:
         return list(inspect.signature(forward).parameters.values())

@@ -94,7 +94,7 @@ def _ranges(tensor: Tensor) -> dict[str, Any]:
 
 
 def _one_range(low: NDArray[Any], high: NDArray[Any], is_code: NDArray[Any]) -> tuple[NDArray[Any], ...]:
-    """Merge the columns' ranges. It is empty if columns of whole numbers share no value that is a safe index."""
+    """Merge the columns' ranges into one, or none if the columns of whole numbers share no value: no index is safe."""
     if not is_code.any():
         return low.min(keepdims=True), high.max(keepdims=True), is_code[:1]
     least, most = low[is_code].max(keepdims=True), high[is_code].min(keepdims=True)
