@@ -8,9 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from np_torch.internals.torch_api import plain as plain
+
 
 class OwnScores(NamedTuple):
-    """Scores that came by the calibration's own route, so that a head need not check their kind."""
+    """Marks scores that came from the calibration's own pipeline, so that a head need not check their kind."""
 
     scores: Tensor
 
@@ -41,12 +43,6 @@ def as_scores(scores: Any) -> Tensor:
     return tensor.float()
 
 
-def plain(tensor: Tensor) -> Tensor:
-    """Return a copy that is no subclass, such as MONAI's MetaTensor, which `weights_only` would not load."""
-    with torch._C.DisableTorchFunctionSubclass():
-        return Tensor.as_subclass(tensor.detach(), Tensor).clone()
-
-
 def widen(scores: Tensor) -> Tensor:
     """Cast scores of less than 32 bits to float32, which is exact."""
     return scores if scores.dtype == torch.float64 else scores.float()
@@ -62,11 +58,14 @@ def member_scores(scores: Any, members: int = 1) -> Tensor:
     if members == 1 and tensor.ndim == 2 and tensor.shape[1] == 2:
         return tensor[..., 1:] - tensor[..., :1]
     needed = "(N,), (N, 1) or two-class logits (N, 2)" if members == 1 else f"(N, {members}), a column for each member"
-    advice = " For an ensemble set members; for more classes use NPMulticlassHead." if tensor.ndim == 2 else ""
-    raise ValueError(f"Scores must have shape {needed}; got {tuple(tensor.shape)}.{advice if members == 1 else ''}")
+    message = f"Scores must have shape {needed}; got {tuple(tensor.shape)}."
+    if members == 1 and tensor.ndim == 2:
+        message += " For an ensemble set members; for more classes use NPMulticlassHead."
+    raise ValueError(message)
 
 
 def dtype_name(scores: Tensor) -> str:
+    """Return the name of a tensor's dtype, such as "float32"."""
     return str(scores.dtype).removeprefix("torch.")
 
 
@@ -93,7 +92,10 @@ class Cutoffs:
             self.single = torch.from_numpy(single.reshape(shape)).to(device if shape else "cpu")
 
     def flags(self, scores: Tensor) -> Tensor:
-        """Return whether each of the `(N, K)` scores lies strictly beyond its threshold. NaN never does."""
+        """Return whether each of the `(N, K)` scores lies strictly beyond its threshold. NaN never does.
+
+        This is each member's classifier, line 18 of Algorithm 1 of Tong, Feng and Li (2018).
+        """
         cutoffs = self.exact if scores.dtype == torch.float64 else self.single
         if cutoffs.ndim:
             # Only a copy that starts on the host is safe to leave running.
