@@ -22,13 +22,12 @@ from np_torch.data.reading import (
     read_row_keys,
     read_twice,
     read_unaugmented,
-    reorders_rows,
 )
 from np_torch.data.row_identity import RowIdentity, exposed_labels, tensor_digests
 from np_torch.data.rows import UnseenRows
 from np_torch.data.split import Pool, StoredSplit, check_trained_layers, folds_of, held_positions, inherited_split
 from np_torch.data.subsets import USE_CALIBRATION_LOADER, reading_loader, splittable_rows, training_loader
-from np_torch.errors import Finding, TooFewRowsError, UnsafeSetupError
+from np_torch.errors import Finding, NotChecked, TooFewRowsError, UnsafeSetupError
 from np_torch.heads.base import Head
 from np_torch.heads.binary import NPHead
 from np_torch.heads.storage import Evidence
@@ -199,7 +198,7 @@ class HeldOutRows(UnseenRows):
 
     def _read_through(self, view: DataLoader[Any], rows: Rows, sample: TwoReadings) -> TwoReadings:
         """Read `rows` through `view` from now on, singly if its batches reorder them. Return a sample read that way."""
-        self._alone = reorders_rows(view, rows, sample, self.space)
+        self._alone = self._reorders_rows(view, rows, sample)
         if self._alone:
             view = reading_loader(view, np.arange(self._dataset_size), batch_size=1)
             sample = read_twice(view, rows, self.label_key, alone=True)
@@ -237,6 +236,8 @@ class HeldOutRows(UnseenRows):
                 return
         if verdicts:
             raise UnsafeSetupError("eval_dataset must hold the training rows in their order, but its labels differ.")
+        message = "Whether eval_dataset has the training rows in their order: their labels cannot be compared."
+        self._findings.append(Finding(message, NotChecked))
 
     def _find_labels(self, sample: TwoReadings) -> Rows:
         """Return the labels of `_rows`: the given or exposed ones if a sample agrees, or else from a full pass."""
@@ -366,8 +367,9 @@ class HeldOutRows(UnseenRows):
         if not self.grouped:  # groups say which rows belong together, and so that the others are independent
             keys = list(read_row_keys(self._view, self._scored).values())
             remedy = "Oversample with a WeightedRandomSampler instead, or pass groups= with one value for each case."
-            self._findings = check_copies(keys, "held-out rows", remedy)
-            self.guard.keys = set() if self._findings else set(keys)
+            copies = check_copies(keys, "held-out rows", remedy)
+            self._findings += copies
+            self.guard.keys = set() if copies else set(keys)
         trained = self._rows[(~self._excluded[:, self._rows]).any(axis=0)]
         self.guard.compare_content(self._view, trained, "train", skipped=self._scored)
 

@@ -1,13 +1,14 @@
 """Check that the loaders which train and validate a model have none of its calibration rows."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from operator import getitem
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from np_torch.data.loaders import drawn_rows, is_map_style
 from np_torch.data.reading import read_row_keys
@@ -40,7 +41,8 @@ class LeakGuard:
         """The data set or stream that the calibration rows come from."""
         self.findings: dict[str, Finding] = {}
         """For each role: "train" or "validation"."""
-        self._seen: dict[str, list[str]] = {}
+        self._seen: dict[str, dict[str, None]] = defaultdict(dict)  # for each role, an ordered set of rows' content
+        self._has_unread_rows = False
 
     def guarding(self, loader: Any, role: str) -> AbstractContextManager[None]:
         """Refuse a loader that has calibration rows. Keep the context open for as long as the loader is in use.
@@ -65,6 +67,7 @@ class LeakGuard:
             self._note_not_checked(role)
             return nullcontext()
 
+        self._has_unread_rows = True  # the sampler may leave rows out, so none is recorded as seen
         keys = self._read_keys(loader, everything[~is_reserved], role) if self.keys else {}
         copies = {row for row, key in keys.items() if key in self.keys}
         if not (is_reserved.any() or copies):
@@ -83,19 +86,19 @@ class LeakGuard:
 
         Rows that are `skipped` are no copies: they calibrate one member of an ensemble, and train the others.
         """
-        if role in self.findings or (role in self._seen and not self.keys):
-            return
         keys = self._read_keys(loader, rows, role)
-        self._seen[role] = list(keys.values())
+        self._seen[role].update(dict.fromkeys(keys.values()))
         exempt = set() if skipped is None else set(skipped.tolist())
         if shared := self.keys.intersection(key for row, key in keys.items() if row not in exempt):
-            self.findings[role] = _has_copies(len(shared), role)
+            self.findings.setdefault(role, _has_copies(len(shared), role))
 
-    def seen_hashes(self, earlier: Iterable[StoredSplit]) -> Tensor:
-        """Return hashes of some rows that the weights see in this fit, or saw in the fits of `earlier` splits."""
-        now = [as_hashes(keys[:: len(keys) // SEEN_ROWS + 1]) for keys in self._seen.values()]
-        before = [split.seen.numpy() for split in earlier if split.seen is not None]
-        return torch.from_numpy(np.unique(np.concatenate([as_hashes([]), *now, *before]))[:MOST_SEEN])
+    def record_seen(self, split: StoredSplit, earlier: Sequence[StoredSplit]) -> StoredSplit:
+        """Return `split` with hashes of some rows that the weights see in this fit, or saw in `earlier` ones."""
+        now = [as_hashes(list(keys)[:: len(keys) // SEEN_ROWS + 1]) for keys in self._seen.values()]
+        before = [each.seen.numpy() for each in earlier if each.seen is not None]
+        seen = torch.from_numpy(np.unique(np.concatenate([as_hashes([]), *now, *before]))[:MOST_SEEN])
+        has_gaps = self._has_unread_rows or any(each.seen_has_gaps for each in earlier)
+        return replace(split, seen=seen, seen_has_gaps=has_gaps)
 
     def _read_keys(self, loader: Any, rows: Rows, role: str) -> dict[int, str]:
         in_tensors = all(is_dense(source) for source, _, _ in sources(loader.dataset, rows))
@@ -107,6 +110,7 @@ class LeakGuard:
         return keys
 
     def _note_not_checked(self, role: str) -> None:
+        self._has_unread_rows = True
         message = f"Whether the {role} loader has calibration rows: its rows cannot be read by position."
         self.findings.setdefault(f"{role}, not checked", Finding(message, NotChecked))
 

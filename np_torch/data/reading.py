@@ -83,11 +83,10 @@ def _read_twice(loader: DataLoader[Any], rows: Rows, label_key: LabelKey, datase
     )
 
 
-def reorders_rows(loader: DataLoader[Any], rows: Rows, sample: TwoReadings, space: LabelSpace) -> bool:
+def reorders_rows(loader: DataLoader[Any], rows: Rows, sample: TwoReadings, space: LabelSpace) -> bool | None:
     """Return whether the loader's `collate_fn` changes the order within a batch, as sorting by length does.
 
-    A `collate_fn` that cannot take one or two rows is taken to keep the order. The labels of the held-out rows are
-    compared with their positions later on.
+    Return None if it cannot take the batches that would show this.
     """
     if loader.collate_fn is default_collate:
         return False
@@ -96,7 +95,7 @@ def reorders_rows(loader: DataLoader[Any], rows: Rows, sample: TwoReadings, spac
             return True
         singly = read_labels(reading_loader(loader, rows[sample.places], batch_size=1), sample.labels.key, False)
         return not labels_agree(sample.labels, singly.labels(space), space)
-    return False
+    return None
 
 
 def sorts_rows(collate_fn: Callable[[Any], Any], items: list[Any]) -> bool:

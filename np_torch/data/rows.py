@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from np_torch.data.leaks import LeakGuard
-from np_torch.data.reading import sample_rows
+from np_torch.data.reading import TwoReadings, reorders_rows, sample_rows
 from np_torch.data.split import StoredSplit
 from np_torch.data.subsets import reading_loader
-from np_torch.errors import Finding, UnsafeSetupError
+from np_torch.errors import Finding, NotChecked, UnsafeSetupError
 from np_torch.heads.base import Head
 from np_torch.heads.binary import NPHead
 from np_torch.heads.choice import check_model_has_classes, fitted_to_labels, open_label_space, widened
@@ -151,6 +151,14 @@ class UnseenRows(CalibrationRows):
                 "subgroups works with two classes or anomalies, with one threshold and one score for each row. "
                 'Leave it out or, for several members, use combine="mean".'
             )
+
+    def _reorders_rows(self, loader: Any, rows: Rows, sample: TwoReadings) -> bool:
+        """Return whether the rows must be read singly, for each to keep its position."""
+        reorders = reorders_rows(loader, rows, sample, self.space)
+        if reorders is None:
+            message = "Whether the collate_fn keeps the rows in their order: it cannot take one or two rows."
+            self._findings.append(Finding(message, NotChecked))
+        return bool(reorders)
 
     def _read_in_fixed_order(self, loader: Iterable[Any]) -> None:
         self.loader, self._first_digest = loader, digest(next(iter(loader)))

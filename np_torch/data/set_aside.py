@@ -11,7 +11,7 @@ from torch import nn
 
 from np_torch.data.loaders import batch_size_of, check_sampler, drawn_rows, sampled_rows, sampler_of
 from np_torch.data.options import Options
-from np_torch.data.reading import read_labels, read_row_keys, read_unaugmented, reorders_rows
+from np_torch.data.reading import read_labels, read_row_keys, read_unaugmented
 from np_torch.data.row_identity import tensor_digests
 from np_torch.data.rows import UnseenRows, check_is_loader, is_protected
 from np_torch.data.split import StoredSplit, remembered_splits
@@ -199,7 +199,7 @@ class SetAsideRows(UnseenRows):
         )
         sample = read_unaugmented(loader, rows, self.label_key, refusal)
         batch_size = batch_size_of(loader)
-        if needs_order and reorders_rows(loader, rows, sample, self.space):
+        if needs_order and self._reorders_rows(loader, rows, sample):
             batch_size = 1
         self._read_in_fixed_order(reading_loader(loader, rows, batch_size=batch_size))
         return rows, digest([len(rows), sample.fingerprint, tensor_digests(loader.dataset, rows)])
@@ -214,16 +214,17 @@ class SetAsideRows(UnseenRows):
         """Compare the rows with those that the model's earlier fits recorded."""
         hashes = as_hashes(self.guard.keys)
         for earlier in earlier_splits:
+            seen = as_hashes([]) if earlier.seen is None else earlier.seen.numpy()
             if earlier.fingerprint == self.split.fingerprint:
                 self.split = replace(self.split, warnings=earlier.warnings)
-            elif earlier.seen is None or not len(earlier.seen) or not len(hashes):
-                message = f"Whether an earlier fit of the model saw rows of {self.name}: they cannot be compared."
-                self._findings.append(Finding(message, NotChecked))
-            elif np.isin(hashes, earlier.seen.numpy()).any():
+            elif np.isin(hashes, seen).any():
                 self.split = self.split.with_warning(
                     f"An earlier fit of this model trained or validated on rows equal to some of {self.name}. If they "
                     "are the same cases, the guarantee is void. Pass rows that the model never saw."
                 )
+            elif earlier.seen_has_gaps or not len(seen) or not len(hashes):
+                message = f"Whether an earlier fit of the model saw rows of {self.name}: they cannot be compared."
+                self._findings.append(Finding(message, NotChecked))
 
 
 class CalibrationLoaderRows(SetAsideRows):

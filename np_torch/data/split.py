@@ -39,6 +39,8 @@ class StoredSplit:
     """Where it holds out one fold: which, of how many, and a digest of the data and its cut."""
     seen: Tensor | None = None
     """Hashes of a spread of the rows that trained or validated the weights. Formats 1 and 2 have none."""
+    seen_has_gaps: bool = False
+    """Whether `seen` lacks a whole loader, such as a stream or one with the user's own sampler."""
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "StoredSplit":
@@ -54,6 +56,7 @@ class StoredSplit:
             by_label,
             data.get("fold"),
             None if data.get("seen") is None else data["seen"].cpu(),
+            data.get("seen_has_gaps", False),
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:

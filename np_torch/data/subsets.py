@@ -20,7 +20,6 @@ from torch.utils.data import (
     TensorDataset,
     default_collate,
 )
-from torch.utils.data._utils.collate import default_collate_fn_map  # the documented way to extend default_collate
 
 from np_torch.data.loaders import (
     drawing_class,
@@ -116,7 +115,7 @@ class _WholeBatch:
     tensors: list[Tensor]
 
 
-default_collate_fn_map[_WholeBatch] = lambda batch, **_: batch[0].tensors
+torch_api.register_collate(_WholeBatch, lambda batch, **_: batch[0].tensors)
 
 
 def splittable_rows(loader: Any) -> Rows:

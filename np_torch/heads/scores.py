@@ -8,8 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from np_torch.internals.torch_api import plain as plain
-
 
 class OwnScores(NamedTuple):
     """Marks scores that came from the calibration's own pipeline, so that a head need not check their kind."""

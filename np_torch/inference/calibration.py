@@ -26,7 +26,7 @@ from np_torch.scoring.batches import copy_batch, count_rows, tensors_in
 from np_torch.scoring.checks.independence import DEPENDS, check_batch_independence
 from np_torch.scoring.checks.inputs import describe_inputs
 from np_torch.scoring.checks.model import run_probe
-from np_torch.scoring.fingerprint import fingerprint_model
+from np_torch.scoring.fingerprint import fingerprint_model, rewrites_itself
 from np_torch.scoring.labels import COMPUTED, LabelKey, all_normal
 from np_torch.scoring.layouts import layout_of
 from np_torch.scoring.model_state import device_of, layers_with_weights, preserve_state, random_state_of
@@ -41,6 +41,7 @@ from np_torch.statistics.threshold import nan_scores_error
 RANDOM_REPEATS = 16  # a random draw may seldom show in the scores
 TO_BE_POOLED = "It has the scores of one fold, too few alone. Pool all folds with NPEnsemble.from_checkpoints."
 NO_PROBE = "Whether a model that is loaded later computes the same: np_torch could not score a made-up batch."
+NO_FINGERPRINT = "Whether an Embedding with max_norm keeps its weights: scoring rewrites them. Use verify."
 MAY_BE_TRAINING = (
     "The function's scores vary for the same row. If it calls a model that is still in train mode, that model may "
     "have learned from these rows: load it again, call its eval(), and repeat this."
@@ -77,6 +78,8 @@ def calibrate(
     provenance = _record_model(provenance, model, pipeline, head, rows.first_batch)
     if rows.can_be_probed and not provenance.probe_scores:
         findings.append(Finding(NO_PROBE, NotChecked))
+    if any(map(rewrites_itself, model.modules())):
+        findings.append(Finding(NO_FINGERPRINT, NotChecked))
     provenance = provenance.with_findings(findings)
 
     if rows.is_one_fold and len(evidence.labels) < min_sample_size(head.task[0].alpha, head.delta):

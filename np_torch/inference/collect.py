@@ -11,7 +11,8 @@ from tqdm.auto import tqdm
 from np_torch.data.loaders import check_sampler, rows_without_padding
 from np_torch.data.reading import sample_rows
 from np_torch.errors import as_warnings, emit
-from np_torch.heads.scores import as_scores, plain
+from np_torch.heads.scores import as_scores
+from np_torch.internals.torch_api import plain
 from np_torch.scoring.checks.independence import check_batch_independence
 from np_torch.scoring.checks.rows import StreamRows, check_copies, check_one_label_each, check_shares_differ
 from np_torch.scoring.fingerprint import is_sharded

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from np_torch.errors import UnsafeSetupError, describe
 from np_torch.heads.base import NO_SUBGROUPS, Head
-from np_torch.heads.scores import OwnScores, plain
+from np_torch.heads.scores import OwnScores
 from np_torch.internals import lightning_api
+from np_torch.internals.torch_api import plain
 from np_torch.scoring.batches import SEQUENCES
 from np_torch.scoring.digests import digest
 from np_torch.scoring.labels import part_of

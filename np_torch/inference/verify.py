@@ -82,6 +82,7 @@ def verify(scorer: CheckedScorer, loader: Iterable[Any], label_key: LabelKey) ->
     emit(findings)
     if (provenance := head.provenance) is not None and scorer.tracker.compare_with(provenance):
         head.bind(replace(provenance, verified_weights=(*provenance.verified_weights, fingerprint_model(model))))
+        head.note_predictor()
     return Verification(len(old), largest, changed)
 
 

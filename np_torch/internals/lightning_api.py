@@ -240,7 +240,7 @@ def launching_trainer() -> Trainer | None:
 
 def np_callbacks(trainer: Trainer) -> list[Any]:
     """Return the Trainer's NPCallbacks, without importing their class from the layers above."""
-    return [callback for callback in getattr(trainer, "callbacks", []) if hasattr(callback, "_attachment")]
+    return [callback for callback in getattr(trainer, "callbacks", []) if hasattr(callback, "_np_torch_callback")]
 
 
 def attach_model_callbacks(trainer: Trainer) -> None:

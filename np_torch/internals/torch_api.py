@@ -15,6 +15,7 @@ from np_torch.internals.patches import Patch, Wrapper
 
 CALL = "_compiled_call_impl"
 COMPILED_PREFIX = "_orig_mod."  # `torch.compile` adds it to the `state_dict` keys of the module that it wraps
+PRUNED_SUFFIX = "_orig"  # pruning adds it to the key of a weight's unmasked values
 EXTRA_STATE_KEY = "_extra_state"  # the `state_dict` key of what `get_extra_state` returns
 
 write_count = attrgetter("_version")
@@ -77,8 +78,8 @@ def without_state_dict_entry(module: nn.Module) -> Iterator[None]:
 def apply_pruning_masks(state: dict[str, Any]) -> None:
     """Replace each pruned weight and its mask in a `state_dict` by their product, as `prune.remove` would."""
     for name in [key.removesuffix("_mask") for key in state if key.endswith("_mask")]:
-        if f"{name}_orig" in state:
-            state[name] = state.pop(f"{name}_orig") * state.pop(f"{name}_mask")
+        if name + PRUNED_SUFFIX in state:
+            state[name] = state.pop(name + PRUNED_SUFFIX) * state.pop(f"{name}_mask")
 
 
 def view_base(tensor: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from np_torch.internals import torch_api
-from np_torch.internals.torch_api import local_part as local_part
+from np_torch.internals.torch_api import local_part
 from np_torch.scoring.batches import leaves
 
 CHUNK = 2**20  # values that are copied to the host at a time

@@ -25,6 +25,7 @@ CASTS = (torch.float32, torch.bfloat16, torch.float16)
 
 # The tracker keeps all values of a small tensor, and a sample of a larger one.
 SMALL_TENSOR, SAMPLE_SIZE = 1024, 64
+SETTINGS = (float, bool)  # the types of a layer's attributes that the tracker follows
 BITS = {1: torch.int8, 2: torch.int16, 4: torch.int32}
 
 
@@ -91,10 +92,13 @@ def _named_tensors(state: Mapping[str, Any]) -> list[tuple[str, Tensor]]:
     return [(key, tensor) for key, value in state.items() for tensor in plain_tensors(value) if not is_lazy(tensor)]
 
 
+def rewrites_itself(layer: nn.Module) -> bool:
+    """Return whether scoring changes the layer's weights, so that a fingerprint must leave them out."""
+    return isinstance(layer, nn.Embedding | nn.EmbeddingBag) and layer.max_norm is not None
+
+
 def _is_no_weight(layer: nn.Module) -> bool:
-    # Using a model updates its metrics, and rewrites an Embedding that has a max_norm.
-    rewritten = isinstance(layer, nn.Embedding | nn.EmbeddingBag) and layer.max_norm is not None
-    return rewritten or isinstance(layer, Head) or hasattr(type(layer), "metric_state")
+    return rewrites_itself(layer) or isinstance(layer, Head) or hasattr(type(layer), "metric_state")
 
 
 def _compare_digests(fingerprint: str, digests: Sequence[tuple[str, str]]) -> Difference:
@@ -186,14 +190,15 @@ class WeightTracker:
             (own, name)
             for own in self._attributes
             for name, value in own.items()
-            if type(value) in (float, bool) and name != "training"
+            if type(value) in SETTINGS and name != "training"
         ]
         self._known_settings = self._settings()
         self._differences: dict[str, Difference] = {}
         self.changes += 1
 
     def _settings(self) -> list[Any]:
-        return [*map(len, self._attributes), *[own.get(name) for own, name in self._places]]
+        values = (own.get(name) for own, name in self._places)
+        return [*map(len, self._attributes), *[value if type(value) in SETTINGS else None for value in values]]
 
     def _versions(self) -> list[int]:
         """Return numbers that change when a layer or tensor is replaced, moved or written to."""

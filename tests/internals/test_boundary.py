@@ -13,14 +13,6 @@ TREES = {path.relative_to(PACKAGE): ast.parse(path.read_text(encoding="utf-8")) 
 INHERITED = {"_apply", "_load_from_state_dict", "_save_to_state_dict", "_copy_state_dict", "_is_synced", "_plot"}
 # Documented in spite of the underscore: a named tuple's members, and a function of scikit-learn.
 PUBLIC = {"_fields", "_asdict", "_safe_indexing"}
-# Uses that have yet to go through `torch_api`, by folder.
-EXCEPTIONS = {
-    ("training", "_base"),
-    ("training", "_buffers"),
-    ("training", "_load_from_state_dict"),
-    ("training", "_save_to_state_dict"),
-    ("data", "_utils"),
-}
 TENSOR_PROTOCOLS = {"__tensor_flatten__", "__create_chunk_list__"}
 TAKE_A_NAME = {"getattr", "hasattr", "setattr", "delattr", "attrgetter", "Patch", "wrap_method"}
 
@@ -71,7 +63,7 @@ def test_private_api_is_used_only_in_internals():
         f"{path}: {name}"
         for path, tree in TREES.items()
         for name in foreign_names(tree)
-        if path.parts[0] != "internals" and (path.parts[0], name) not in EXCEPTIONS
+        if path.parts[0] != "internals"
     ]
     assert not strays, "Move these uses of private API to np_torch/internals/."
 

@@ -27,6 +27,7 @@ OTHER_WEIGHTS = (
     "The model has other weights than were calibrated, as after merging an adapter. A few made-up rows score as they "
     "did, which does not show that all rows do. NPPredictor.verify(loader) settles that on the held-out rows."
 )
+PASS_SCORE_FN = "Pass a score_fn(model, batch) to NPPredictor that computes the same, or certify it with recalibrate."
 ASSUMED = (
     "This head was calibrated by hand, so np_torch assumes the weights and the scoring that it had before. If those "
     "changed first, set the threshold with predictor.renew(loader) or certify."
@@ -45,6 +46,8 @@ def check_model(tracker: WeightTracker, head: Head[Any], pipeline: ScoringPipeli
     if findings in ([], [Finding(OTHER_WEIGHTS)]):  # otherwise the probe would only say the same again
         of_pipeline = _check_pipeline(tracker, provenance, pipeline)
         findings += of_pipeline if strict else as_warnings(of_pipeline)
+    else:  # another model may do the missing part itself
+        findings += as_warnings(_check_is_whole(provenance, pipeline))
     return [Finding(f"{each.message} {ASSUMED}") for each in findings] if provenance.by_hand else findings
 
 
@@ -137,13 +140,19 @@ def gives_probe_scores(
     return bool(((runs.mean(dim=0) - expected).abs() <= slack).all())
 
 
+def _check_is_whole(provenance: Provenance, pipeline: ScoringPipeline) -> list[Finding]:
+    """Refuse a pipeline that lacks the calibration's hooks or `score_fn`, and has no `score_fn` in their place."""
+    if pipeline.score_fn is not None or (provenance.score_fn is None and not pipeline.lacks(provenance.hooks)):
+        return []
+    message = f"The threshold was calibrated on scores by {provenance.scoring}, which the model alone does not do."
+    return [Finding(f"{message} {PASS_SCORE_FN}", UnsafeSetupError)]
+
+
 def _check_pipeline(tracker: WeightTracker, provenance: Provenance, pipeline: ScoringPipeline) -> list[Finding]:
     """Check that `pipeline` has the calibration's hooks and `score_fn`, and gives its probe scores."""
     model, calibrated = tracker.model, f"The threshold was calibrated on scores by {provenance.scoring}"
-    remedy = "Pass a score_fn(model, batch) to NPPredictor that computes the same, or certify it with recalibrate."
-    absent_hooks = pipeline.lacks(provenance.hooks)
-    if pipeline.score_fn is None and (provenance.score_fn is not None or absent_hooks):
-        return [Finding(f"{calibrated}, which the model alone does not do. {remedy}", UnsafeSetupError)]
+    if findings := _check_is_whole(provenance, pipeline):
+        return findings
     if not provenance.knows_pipeline:
         return []
     agrees = gives_probe_scores(model, provenance, pipeline)
@@ -151,11 +160,13 @@ def _check_pipeline(tracker: WeightTracker, provenance: Provenance, pipeline: Sc
     is_comparable = pipeline.score_fn is None and device_of(model).type == provenance.device
     if agrees is False:
         kind = UnsafeSetupError if is_comparable and not provenance.probe_is_random else GuaranteeWarning
-        return [Finding(f"{scores_differently(provenance)} Or: {remedy}", kind)]
+        return [Finding(f"{scores_differently(provenance)} Or: {PASS_SCORE_FN}", kind)]
     if tracker.compare_with(provenance).lost:  # as the network within a module does, or one that has lost a layer
         is_unconfirmed = not gives_probe_scores(model, provenance, pipeline, exactly=is_comparable)
     else:
-        is_unconfirmed = agrees is None and bool(absent_hooks or (provenance.probe_scores and is_comparable))
+        is_unconfirmed = agrees is None and bool(
+            pipeline.lacks(provenance.hooks) or (provenance.probe_scores and is_comparable)
+        )
     if is_unconfirmed:
         message = f"{calibrated} of another module, and nothing shows that this one computes the same. Use that module."
         return [Finding(message)]

@@ -11,7 +11,7 @@ from np_torch.errors import emit
 from np_torch.heads.base import Head
 from np_torch.heads.choice import check_task_suits, has_open_head, kind_of, opening_head
 from np_torch.heads.storage import find_record
-from np_torch.internals import lightning_api
+from np_torch.internals import lightning_api, torch_api
 from np_torch.internals.patches import Patch, wrap_method
 from np_torch.scoring.checks.model import changed_weights
 from np_torch.scoring.collectives import Collectives
@@ -200,7 +200,7 @@ class Attachment:
     def _load_shards(self, load: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         """Load a distributed checkpoint without the head, whose size varies. It comes from the record instead."""
         head = self.locate_head()
-        with Patch(head, "_save_to_state_dict", _nothing), Patch(head, "_load_from_state_dict", _nothing):
+        with torch_api.without_state_dict_entry(head):
             return load(*args, **kwargs)
 
     def _load(self, load: Callable[..., None], checkpoint: Mapping[str, Any], *args: Any, **kwargs: Any) -> None:
@@ -227,10 +227,6 @@ class Attachment:
         if fit is None or split is not None:
             calibrator.split = split
             remember(calibrator.module, split)
-
-
-def _nothing(*args: Any, **kwargs: Any) -> None:
-    pass
 
 
 class _Saver:

@@ -10,7 +10,7 @@ from np_torch.data.options import Options
 from np_torch.errors import NotCalibratedError, emit, warn, warn_of_guarantee
 from np_torch.heads.scores import OwnScores
 from np_torch.inference.calibration import band_of_head
-from np_torch.internals import lightning_api
+from np_torch.internals import lightning_api, torch_api
 from np_torch.scoring.batches import map_tensors
 from np_torch.scoring.model_state import SHARED_STATE
 from np_torch.statistics.audit import Audit
@@ -72,6 +72,7 @@ class NPCallback(Callback):
         (80, torch.Size([400]))
     """
 
+    _np_torch_callback = True  # for `lightning_api.np_callbacks`, which may not import this class
     test_report = True  # these two defaults are for pickles of format 1
     audits: tuple[Audit, ...] = ()
     """The errors in the last test run: one `Audit` for each loader that has rows of a protected class."""
@@ -306,7 +307,5 @@ def find_callback(trainer: Trainer) -> NPCallback | None:
 def _identities(batch: Any) -> set[int]:
     """Return what identifies a batch's parts, also through a view."""
     found: set[int] = set()
-    map_tensors(
-        batch, lambda part: found.add(id(part if part._base is None else part._base)), lambda part: found.add(id(part))
-    )
+    map_tensors(batch, lambda part: found.add(id(torch_api.view_base(part))), lambda part: found.add(id(part)))
     return found

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import replace
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
@@ -105,7 +104,7 @@ class Fit:
         scorer.issue_warnings()
         emit(finding for finding in findings if finding.kind is UserWarning)
         earlier = remembered_splits(self.module, calibrator.split)
-        rows.split = replace(rows.split, seen=rows.guard.seen_hashes(earlier))
+        rows.split = rows.guard.record_seen(rows.split, earlier)
         calibrator.scorer, calibrator.split = scorer, rows.split
         self.mark_layers()
         return True

@@ -11,7 +11,7 @@ from lightning.pytorch import Trainer
 from torch import Tensor
 
 from np_torch.data.options import Options
-from np_torch.errors import Finding, emit
+from np_torch.errors import Finding, NotChecked, emit
 from np_torch.heads.base import Head
 from np_torch.internals import torch_api
 from np_torch.internals.patches import Patch, wrap_method
@@ -171,6 +171,7 @@ class FitWatcher(LoopWatcher):
         try:
             pairs = [*earlier, np.stack([_labels_of(given, scorer) for given in (self.raw, batch)])]
         except (TypeError, ValueError):  # labels that become one-hot, soft or signed are no other classes
+            self._note("labels", [Finding("Whether the labels reach training_step unchanged.", NotChecked)])
             return
         before, after = np.concatenate(pairs, axis=1)
         if len(before) < ROWS_TO_SHOW_RECODING:

@@ -20,9 +20,10 @@ from np_torch.data.loaders import is_map_style, kind_of, rows_without_padding, s
 from np_torch.data.options import Options
 from np_torch.errors import NotCalibratedError, describe
 from np_torch.heads.base import Head
-from np_torch.heads.scores import OwnScores, plain
+from np_torch.heads.scores import OwnScores
 from np_torch.internals.lightning_api import flatten_loaders, log_unless_taken, validating_unlogged
 from np_torch.internals.patches import Patch, wrap_method
+from np_torch.internals.torch_api import plain
 from np_torch.scoring.batches import copy_batch, is_column
 from np_torch.scoring.collectives import Collectives
 from np_torch.scoring.fingerprint import WeightTracker

@@ -11,7 +11,7 @@ from torch import nn
 from np_torch.errors import Finding, UnsafeSetupError, describe
 from np_torch.heads.base import Head
 from np_torch.heads.scores import as_scores
-from np_torch.internals import lightning_api
+from np_torch.internals import lightning_api, torch_api
 from np_torch.internals.lightning_api import overrides, part_of_lightning
 from np_torch.internals.torch_api import wrapped_calls
 from np_torch.scoring.batches import copy_batch, output_scores
@@ -157,7 +157,7 @@ def _has_empty_slot(module: LightningModule) -> bool:
         value
         for part in module.modules()
         if not is_torchs_own(part)
-        for name, value in {**vars(type(part)), **vars(part), **part._buffers}.items()
+        for name, value in {**vars(type(part)), **vars(part), **torch_api.own_buffers(part)}.items()
         if name not in bookkeeping and not name.startswith(("_np", "__"))
     ]
     return any(value is None for value in attributes)

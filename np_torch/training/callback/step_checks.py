@@ -17,11 +17,11 @@ from torch import Tensor, nn
 
 from np_torch.errors import Finding, NotChecked, UnsafeSetupError
 from np_torch.heads.base import Head
-from np_torch.heads.scores import OwnScores, plain
+from np_torch.heads.scores import OwnScores
 from np_torch.internals import lightning_api, torch_api
 from np_torch.internals.patches import wrap_method
+from np_torch.internals.torch_api import local_part, plain
 from np_torch.scoring.batches import copy_batch, tensors_in
-from np_torch.scoring.checksums import local_part
 from np_torch.scoring.fingerprint import is_sharded
 from np_torch.scoring.model_state import is_observed, layers_with_weights, preserve_state, random_state_of
 from np_torch.scoring.pipeline import ScoringPipeline
@@ -106,7 +106,7 @@ def watching_step(
     """
     reference, tolerance = _reference(module, pipeline, head, score), _tolerance(pipeline)
     if reference is None:
-        yield [_not_compared(name)]
+        yield _judge(name, None)
         return
     ours, watched = reference
 
@@ -126,8 +126,8 @@ def watching_step(
     runs_a_copy = bool(theirs.layers) and theirs.layers.keys().isdisjoint(ours.layers)  # such as an averaged one
     # With a score_fn the user has said how to score, and a loss or a metric may rightly be computed otherwise.
     matters = pipeline.score_fn is None or theirs.reaches_head or name == "predict_step"
-    if matters and (runs_a_copy or theirs.feeds_like(ours, tolerance) is False):
-        findings.append(_other_inputs(name))
+    if matters:
+        findings += _judge(name, False if runs_a_copy else theirs.feeds_like(ours, tolerance))
 
 
 def trace_scoring(module: LightningModule, pipeline: ScoringPipeline, batch: Any) -> Trace | None:
@@ -142,9 +142,7 @@ def trace_scoring(module: LightningModule, pipeline: ScoringPipeline, batch: Any
 
 def check_training_step(pipeline: ScoringPipeline, ours: Trace | None, theirs: Trace) -> list[Finding]:
     """Warn if the training step gave the first layer other inputs than we did. Later ones differ in train mode."""
-    if ours is None:
-        return [_not_compared("training_step")]
-    return [_other_inputs("training_step")] if theirs.feeds_like(ours, _tolerance(pipeline)) is False else []
+    return _judge("training_step", None if ours is None else theirs.feeds_like(ours, _tolerance(pipeline)))
 
 
 def check_labels_stay(before: Rows, after: Rows) -> list[Finding]:
@@ -184,6 +182,9 @@ def check_modes(module: LightningModule, pipeline: ScoringPipeline, batch: Any, 
 
     if not kept:
         return []
+    not_checked = [Finding("Whether the layers that validation keeps in train mode change the scores.", NotChecked)]
+    if not can_score_unnoticed(module):
+        return not_checked
     try:
         with pipeline.evaluating(module):
             prepared = pipeline.prepare(copy_batch(batch), module.device)
@@ -196,7 +197,7 @@ def check_modes(module: LightningModule, pipeline: ScoringPipeline, batch: Any, 
                 return []
         name = next((kept[layer] for layer in kept if not torch.equal(ours, score(prepared, [layer]))), "layers")
     except Exception:  # the user's model may fail in any way, and calibration will say how
-        return [Finding("Whether the layers that validation keeps in train mode change the scores.", NotChecked)]
+        return not_checked
     message = (
         f"Validation keeps {name or 'the module'} in train mode, and in eval mode the held-out rows score "
         "differently, as when they are scaled a second time. Pass eval_dataset: the training rows as they come in use."
@@ -243,16 +244,16 @@ def _tolerance(pipeline: ScoringPipeline) -> float:
     return 2e-2 if "16" in pipeline.precision else 1e-3
 
 
-def _other_inputs(step: str) -> Finding:
-    return Finding(
+def _judge(step: str, has_same_inputs: bool | None) -> list[Finding]:
+    """Return the findings for a step's comparison. None stands for one that could not be made."""
+    if has_same_inputs is None:
+        return [Finding(f"Whether {step} gives the network the inputs that calibration does.", NotChecked)]
+    message = (
         f"In {step} the network or its inputs are not those of NPCallback's scoring, as when a step or a callback "
         "scales them, so the threshold does not hold for that step's scores. Fit with a score_fn(model, batch) that "
         "prepares a training batch as the step does, or move the preparation into forward."
     )
-
-
-def _not_compared(step: str) -> Finding:
-    return Finding(f"Whether {step} gives the network the inputs that calibration does.", NotChecked)
+    return [] if has_same_inputs else [Finding(message)]
 
 
 def _signature(tensor: Tensor) -> Signature:

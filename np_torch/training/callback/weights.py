@@ -13,7 +13,9 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
 from np_torch.errors import UnsafeSetupError
-from np_torch.scoring.checksums import local_part, plain_tensors
+from np_torch.internals import torch_api
+from np_torch.internals.torch_api import local_part
+from np_torch.scoring.checksums import plain_tensors
 from np_torch.scoring.collectives import Collectives
 from np_torch.scoring.fingerprint import is_sharded, plain_key
 
@@ -83,7 +85,9 @@ def _unsharded_buffers(module: nn.Module) -> dict[str, Tensor]:
 def _places_in(live: Mapping[str, Any], state: Mapping[str, Any]) -> dict[str, str]:
     """Return the key in `live` of each entry of `state`, which a hook may have renamed."""
     # ModelPruning saves a pruned weight whole, while the model keeps it as an original and a mask.
-    live_keys = {plain_key(key).removesuffix("_orig"): key for key in live} | {plain_key(key): key for key in live}
+    live_keys = {plain_key(key).removesuffix(torch_api.PRUNED_SUFFIX): key for key in live} | {
+        plain_key(key): key for key in live
+    }
     places = {}
     for key, value in state.items():
         place = live_keys.get(plain_key(key)) or next((name for name in live if _same(value, live[name])), None)
