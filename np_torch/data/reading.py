@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, Dataset, default_collate
 from tqdm.auto import tqdm
 
 from np_torch.data.loaders import is_map_style, workers_of
-from np_torch.data.subsets import USE_CALIBRATION_LOADER, reading_loader
+from np_torch.data.subsets import reading_loader
 from np_torch.errors import UnsafeSetupError
 from np_torch.scoring.batches import copy_batch, count_rows, take_rows
 from np_torch.scoring.checks.independence import RowSample
@@ -75,8 +75,9 @@ def _read_twice(loader: DataLoader[Any], rows: Rows, label_key: LabelKey, datase
         digests.append(digest(batch))
     if len(digests) != 2 * batches:
         raise UnsafeSetupError(
-            f"This {type(loader).__name__} does not follow its dataset and sampler, so NPCallback cannot choose its "
-            f"rows. {USE_CALIBRATION_LOADER}"
+            f"This {type(loader).__name__} does not follow its dataset and sampler, so np_torch cannot choose its "
+            "rows. Use a plain DataLoader. Rows that you set aside, for certify or as calibration_loader, may also be "
+            "a list of batches."
         )
     return TwoReadings(
         places, labels, digest(digests[:batches]), digest(stored), digests[:batches] != digests[batches:]

@@ -1,6 +1,7 @@
 """Check that a batch in use is like the held-out ones."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import is_dataclass
 from typing import Any
 
 import torch
@@ -85,6 +86,8 @@ def _values(tensor: Tensor) -> Tensor:
 
 def _inputs(batch: Any) -> Iterator[tuple[str, Tensor]]:
     """Yield the matrices and images of a batch. Whole numbers are codes, whose range and padding say nothing."""
+    if is_dataclass(batch) and not isinstance(batch, Mapping):
+        batch = getattr(batch, "__dict__", None)
     for path, part in leaves(batch):
         is_dense = isinstance(part, Tensor) and part.layout == torch.strided and not part.is_nested
         if is_dense and part.ndim > 1 and part.numel() and (part.is_floating_point() or part.dtype == torch.uint8):
