@@ -59,7 +59,7 @@ if TYPE_CHECKING:
     from np_torch.training.classifier.classifier import NPClassifier as NPClassifier
     from np_torch.training.writer.writer import NPPredictionWriter as NPPredictionWriter
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 sys.meta_path.append(moved.MovedModules())
 

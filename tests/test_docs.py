@@ -1,6 +1,7 @@
 """The manual's code runs, its links lead somewhere, and it names the whole API."""
 
 import inspect
+import pkgutil
 import re
 from pathlib import Path
 
@@ -74,3 +75,12 @@ def test_the_table_of_minimum_sizes():
     assert len(rows) == 4
     for alpha, sizes in rows:
         assert sizes == " | ".join(f"{np_torch.min_sample_size(float(alpha), d):,}" for d in (0.1, 0.05, 0.01))
+
+
+def test_the_architecture_names_code_that_exists():
+    folders = "|".join(path.stem for path in Path(np_torch.__file__).parent.iterdir())
+    page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    names = re.findall(rf"`((?:{folders})\.[\w.]+)`", page)
+    assert len(names) > 40
+    for name in names:
+        assert pkgutil.resolve_name(f"np_torch.{name}") is not None

@@ -100,7 +100,7 @@ def test_labels_that_become_soft():
 def test_an_embedding_that_rewrites_itself_is_listed_and_verify_covers_it():
     torch.manual_seed(0)
     model = nn.EmbeddingBag(50, 1, max_norm=10.0)
-    loader = make_loader(torch.randint(50, (400, 3)), Y)
+    loader = make_loader(torch.randint(50, (400, 8)), Y)
     predictor = certify(model, loader, score_fn=lambda model, batch: model(batch[0]))
     assert is_listed(predictor.certificate, "max_norm")
     model.weight.data[1:-1] += 2
