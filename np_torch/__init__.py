@@ -3,16 +3,13 @@
 Names load on first use, so that a scoring job does not import Lightning.
 """
 
-import dis
-import inspect
 import sys
 from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
-from np_torch import moved
+from np_torch.moved import MovedModules
 
-# The one list of public names. `__getattr__` runs each of these imports when its name is first used.
 if TYPE_CHECKING:
     from np_torch.errors import CheckpointError as CheckpointError
     from np_torch.errors import GuaranteeWarning as GuaranteeWarning
@@ -61,21 +58,46 @@ if TYPE_CHECKING:
 
 __version__ = "0.4.0"
 
-sys.meta_path.append(moved.MovedModules())
+sys.meta_path.append(MovedModules())
 
-
-def _modules_by_name(frame: Any) -> dict[str, str]:
-    """Return the module of each public name, from the imports above. It reads bytecode: a frozen app has no source."""
-    modules, module = {}, ""
-    for instruction in dis.get_instructions(frame.f_code):
-        if instruction.opname == "IMPORT_NAME":
-            module = instruction.argval
-        elif instruction.opname == "IMPORT_FROM" and module.startswith("np_torch."):
-            modules[instruction.argval] = module
-    return modules
-
-
-_MODULE_OF = _modules_by_name(inspect.currentframe())
+_NAMES_BY_MODULE = {
+    "errors": [
+        "CheckpointError",
+        "GuaranteeWarning",
+        "InfeasibleError",
+        "NotCalibratedError",
+        "PowerWarning",
+        "TooFewRowsError",
+        "UnsafeSetupError",
+    ],
+    "estimator": ["NPEstimator"],
+    "metrics.np_roc": ["np_roc"],
+    "metrics.plots": ["plot_bands", "plot_triage"],
+    "metrics.stateful": ["NPROC", "NPPower"],
+    "inference.collect": ["collect_scores", "pool_scores"],
+    "inference.predictor": ["NPPredictor"],
+    "inference.ensemble": ["NPEnsemble"],
+    "models.blend": ["TabularBlend"],
+    "heads.binary": ["NPHead"],
+    "heads.multiclass": ["NPMulticlassHead"],
+    "heads.multilabel": ["NPMultilabelHead"],
+    "models.tabular": ["TabularNetwork"],
+    "heads.triage": ["NPTriageHead"],
+    "monitoring.monitor": ["NPMonitor"],
+    "monitoring.plots": ["plot_monitor"],
+    "inference.certify": ["certify", "recalibrate"],
+    "inference.verify": ["Verification"],
+    "statistics.audit": ["Audit"],
+    "statistics.band": ["NPROCBand"],
+    "statistics.certificate": ["Certificate", "MulticlassCertificate", "MultilabelCertificate", "TriageCertificate"],
+    "statistics.ranks": ["min_sample_size", "rank_threshold", "type1_bound", "violation_rate"],
+    "statistics.sizes": ["holdout_size"],
+    "statistics.split": ["Split", "holdout_splits"],
+    "training.callback": ["NPCallback"],
+    "training.classifier": ["NPClassifier"],
+    "training.writer.writer": ["NPPredictionWriter"],
+}
+_MODULE_OF = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names}
 
 if not TYPE_CHECKING:  # type checkers read the imports above, and so still catch a misspelt name
     # `import *` must work without the extras.
@@ -84,7 +106,7 @@ if not TYPE_CHECKING:  # type checkers read the imports above, and so still catc
     def __getattr__(name: str) -> Any:
         if name not in _MODULE_OF:
             raise AttributeError(f"module 'np_torch' has no attribute {name!r}")
-        value = globals()[name] = getattr(import_module(_MODULE_OF[name]), name)
+        value = globals()[name] = getattr(import_module(f"np_torch.{_MODULE_OF[name]}"), name)
         return value
 
     def __dir__() -> list[str]:

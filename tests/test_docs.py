@@ -53,6 +53,11 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w\- ]", "", each.lower()).replace(" ", "-") for each in headings], anchor
 
 
+def test_type_checkers_see_every_public_name():
+    source = Path(np_torch.__file__).read_text(encoding="utf-8")
+    assert sorted(re.findall(r"import (\w+) as \1$", source, re.MULTILINE)) == np_torch.__all__
+
+
 def test_the_reference_has_everything_public():
     assert set(np_torch.__all__) <= set(REFERENCE)
     assert all(getattr(np_torch, name).__name__ == name for name in np_torch.__all__)

@@ -124,12 +124,12 @@ class Head(nn.Module, ABC, Generic[CertificateT]):
 
     @property
     def evidence(self) -> Evidence | None:
-        """The held-out scores, where the head came from `NPCallback` or one of its checkpoints."""
+        """The held-out scores. None after calibrating by hand, or loading from a `state_dict`."""
         return self._evidence
 
     @property
     def provenance(self) -> Provenance | None:
-        """The weights and the way of scoring that the threshold belongs to. None after calibrating by hand."""
+        """The weights and the way of scoring that the threshold belongs to. None for a head that only got scores."""
         return self._origin
 
     origin = provenance  # its name in release 0.3
@@ -408,7 +408,7 @@ class Head(nn.Module, ABC, Generic[CertificateT]):
     def from_checkpoint(cls: type[HeadT], path: Source, *, alpha: Any = None, delta: float | None = None) -> HeadT:
         """Read the head of a checkpoint, and leave its weights aside.
 
-        A head that `NPCallback` or `recalibrate` calibrated keeps its held-out scores, so it can be given another
+        A head from `NPCallback`, `certify` or `recalibrate` keeps its held-out scores, so it can be given another
         `alpha` or `delta` without training. One that was calibrated by hand keeps none, and refuses.
 
         Args:
