@@ -8,7 +8,7 @@ import torch
 from torch.utils.data import DataLoader
 
 from np_torch import NPCallback, NPEnsemble, NPHead, NPMonitor, NPPredictor
-from tests.tasks.kit import TASKS, loader
+from tests.tasks.kit import FORMAT3_TASKS, loader
 from tests.training.kit import Net, make_data, make_loader, make_trainer
 
 pytestmark = pytest.mark.filterwarnings(
@@ -19,7 +19,7 @@ FIXTURES = Path(__file__).parent / "fixtures"
 X, Y = torch.load(FIXTURES / "format1-rows.pt")
 NEW = 2.5 * X[:100]
 STORED = torch.load(FIXTURES / "format3-rows.pt")
-TASK_NAMES = [task.name for task in TASKS]
+TASK_NAMES = [task.name for task in FORMAT3_TASKS]
 
 
 @pytest.fixture(autouse=True)
@@ -35,7 +35,7 @@ def assert_labels(found, stored):
     assert torch.equal(torch.as_tensor(found), torch.as_tensor(stored).long())
 
 
-@pytest.mark.parametrize("task", TASKS, ids=TASK_NAMES)
+@pytest.mark.parametrize("task", FORMAT3_TASKS, ids=TASK_NAMES)
 def test_a_checkpoint_labels_verifies_ranks_again_and_resumes(task):
     path, stored = FIXTURES / f"format3-task-{task.name}.ckpt", STORED[task.name]
     predictor = NPPredictor.from_checkpoint(path, task.build())

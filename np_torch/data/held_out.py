@@ -51,7 +51,7 @@ AUGMENTED = (
 class HeldOutRows(UnseenRows):
     """Splits the first train loader, and checks that each reloaded one has the same data and keeps the same split."""
 
-    _view: DataLoader[Any]  # gives the training rows as they are met in use
+    _eval_loader: DataLoader[Any]  # gives the training rows as they are met in use
     _rows: Rows  # the data set's positions that the train loader draws, each row once
     _row_labels: Rows  # their labels
     _scored: Rows  # the positions that any member holds out
@@ -148,7 +148,7 @@ class HeldOutRows(UnseenRows):
 
     def training_readers(self) -> list[Any]:
         """Return unshuffled loaders over the training rows alone: one, or one for each member."""
-        return [reading_loader(self._view, self._rows[~excluded[self._rows]]) for excluded in self._excluded]
+        return [reading_loader(self._eval_loader, self._rows[~excluded[self._rows]]) for excluded in self._excluded]
 
     def example_loader(self) -> Any:
         return self.training_readers()[0]  # training rows, since their rough range is stored
@@ -167,11 +167,12 @@ class HeldOutRows(UnseenRows):
         ids = self.guard.identity.of(dataset, np.arange(len(dataset)))
         rows = self._distinct_rows(drawn, ids)
 
-        view = self._inference_view(loader)
+        view = self._choose_eval_loader(loader)
         sample = read_unaugmented(view, rows, self.label_key, AUGMENTED)
         tensors = tensor_digests(view.dataset, rows)
         content = digest([len(dataset), rows, sample.digest, tensors])
-        stored_content = digest([len(dataset), rows, sample.fingerprint, tensors])
+        # For the split's fingerprint, which leaves out what objects keep in `__slots__`, so that old runs resume.
+        basic_content = digest([len(dataset), rows, sample.fingerprint, tensors])
         if self._content not in (None, content):
             raise _data_changed("The reloaded train loader has other rows, or another order, than the first")
 
@@ -182,12 +183,14 @@ class HeldOutRows(UnseenRows):
         if view is not loader:
             self._check_same_rows(loader)
         if is_first:
-            self._split_rows(content, stored_content, ids)
+            self._split_rows(content, basic_content, ids)
         self._content = content
 
-        self._read_in_fixed_order(reading_loader(self._view, self._scored))
+        self._read_in_fixed_order(reading_loader(self._eval_loader, self._scored))
         reserved = np.flatnonzero(self._excluded.any(axis=0))
-        self.guard.reserved = np.concatenate([ids[reserved], self.guard.identity.of(self._view.dataset, reserved)])
+        self.guard.reserved = np.concatenate(
+            [ids[reserved], self.guard.identity.of(self._eval_loader.dataset, reserved)]
+        )
 
     def _distinct_rows(self, drawn: Rows, ids: Rows) -> Rows:
         """Return the sorted positions of the `drawn` rows. A row that oversampling repeats counts once."""
@@ -202,10 +205,10 @@ class HeldOutRows(UnseenRows):
         if self._alone:
             view = reading_loader(view, np.arange(self._dataset_size), batch_size=1)
             sample = read_twice(view, rows, self.label_key, alone=True)
-        self._view, self._rows = view, rows
+        self._eval_loader, self._rows = view, rows
         return sample
 
-    def _inference_view(self, loader: DataLoader[Any]) -> DataLoader[Any]:
+    def _choose_eval_loader(self, loader: DataLoader[Any]) -> DataLoader[Any]:
         """Return a loader whose data set has the training rows, in their places, as they are met in use."""
         given = self.options.resolve("eval_dataset", self.trainer)
         if given is None:
@@ -226,7 +229,7 @@ class HeldOutRows(UnseenRows):
         A training row may be several crops, which only one of the two collate_fns can read. So both are tried.
         """
         verdicts = []
-        for loader in (self._view, training):
+        for loader in (self._eval_loader, training):
             with suppress(TypeError, ValueError, RuntimeError, LookupError):
                 sample = read_twice(loader, self._rows, self.label_key, dataset=training.dataset, alone=self._alone)
                 if sample.labels.found_any:
@@ -245,7 +248,7 @@ class HeldOutRows(UnseenRows):
             return np.zeros(len(self._rows), dtype=np.int64)
         space, given = self.space, self._per_row("labels")
         if given is None:
-            labels = exposed_labels(self._view.dataset, self._rows, space)
+            labels = exposed_labels(self._eval_loader.dataset, self._rows, space)
         else:
             labels = space.check(given[self._rows])
         is_right = labels is not None and labels_agree(sample.labels, labels[sample.places], space)
@@ -254,7 +257,7 @@ class HeldOutRows(UnseenRows):
         if given is not None:
             raise _labels_differ()
         sample.labels.choices(space)  # fail before a long pass
-        reader = read_labels(reading_loader(self._view, self._rows), self.label_key, self.progress)
+        reader = read_labels(reading_loader(self._eval_loader, self._rows), self.label_key, self.progress)
         labels = reader.labels(space)
         if len(labels) != len(self._rows):
             raise UnsafeSetupError(
@@ -266,7 +269,7 @@ class HeldOutRows(UnseenRows):
     def _has_each_value(self, labels: Rows) -> bool:
         """Check one row of each class, since the sample may lack a rare class that the data set recodes."""
         firsts = np.sort(np.unique(labels, return_index=True)[1])
-        reader = read_labels(reading_loader(self._view, self._rows[firsts]), self.label_key, progress=False)
+        reader = read_labels(reading_loader(self._eval_loader, self._rows[firsts]), self.label_key, progress=False)
         return labels_agree(reader, labels[firsts], self.space)
 
     def _per_row(self, option: str) -> NDArray[Any] | None:
@@ -274,7 +277,7 @@ class HeldOutRows(UnseenRows):
         given = self.options.resolve(option, self.trainer)
         if given is None:
             return None
-        values, dataset = to_numpy(given), self._view.dataset
+        values, dataset = to_numpy(given), self._eval_loader.dataset
         size = len(dataset)  # type: ignore[arg-type]
         if values.shape[:1] != (size,):
             raise ValueError(
@@ -283,7 +286,7 @@ class HeldOutRows(UnseenRows):
             )
         return values
 
-    def _split_rows(self, content: str, stored_content: str, ids: Rows) -> None:
+    def _split_rows(self, content: str, basic_content: str, ids: Rows) -> None:
         """Settle the head and the split, and mark the rows that must leave training."""
         given_groups = self._per_row("groups")
         groups = None if given_groups is None else group_codes(given_groups, len(ids))
@@ -296,7 +299,7 @@ class HeldOutRows(UnseenRows):
         if self.folds is not None and not isinstance(self.head, NPHead):
             raise UnsafeSetupError("Cross-fitting is for two classes with one threshold. Leave out folds.")
 
-        fingerprint = self._fingerprint(stored_content, groups, subgroups)
+        fingerprint = self._fingerprint(basic_content, groups, subgroups)
         row_groups = None if groups is None else groups[self._rows]
         self.split = self._keep_or_draw(Pool(self._rows, self._row_labels, row_groups, subgroups, fingerprint, content))
         self.data_digests = (self.split.content, self.split.name)
@@ -307,9 +310,9 @@ class HeldOutRows(UnseenRows):
         self._excluded = np.array([_with_copies_and_groups(rows, ids, groups) for rows in held])
         self._check_held_out_rows()
 
-    def _fingerprint(self, stored_content: str, groups: Rows | None, subgroups: Subgroups | None) -> str:
+    def _fingerprint(self, basic_content: str, groups: Rows | None, subgroups: Subgroups | None) -> str:
         """Return a digest of all that must stay the same for a stored split to be used again."""
-        parts = [stored_content, self._row_labels, groups, self.head.protected, self.split_count]
+        parts = [basic_content, self._row_labels, groups, self.head.protected, self.split_count]
         if subgroups is not None:
             parts.append(subgroups.codes)
         if self.folds is not None:
@@ -358,20 +361,20 @@ class HeldOutRows(UnseenRows):
 
     def _check_held_out_rows(self) -> None:
         """Look now, and not at the first checkpoint, for wrong labels, too few rows, and copies."""
-        reader = read_labels(reading_loader(self._view, self._scored), self.label_key, self.progress)
+        reader = read_labels(reading_loader(self._eval_loader, self._scored), self.label_key, self.progress)
         labels = self._checked_labels(reader)
         picks = self._picks[0]
         if not self.is_one_fold:
             subgroups = None if self.subgroups is None else self.subgroups[picks]
             self._check_enough(labels[picks], "held out, and the earlier fit's split must be kept", subgroups)
         if not self.grouped:  # groups say which rows belong together, and so that the others are independent
-            keys = list(read_row_keys(self._view, self._scored).values())
+            keys = list(read_row_keys(self._eval_loader, self._scored).values())
             remedy = "Oversample with a WeightedRandomSampler instead, or pass groups= with one value for each case."
             copies = check_copies(keys, "held-out rows", remedy)
             self._findings += copies
             self.guard.keys = set() if copies else set(keys)
         trained = self._rows[(~self._excluded[:, self._rows]).any(axis=0)]
-        self.guard.compare_content(self._view, trained, "train", skipped=self._scored)
+        self.guard.compare_content(self._eval_loader, trained, "train", skipped=self._scored)
 
 
 def _with_copies_and_groups(rows: Rows, ids: Rows, groups: Rows | None) -> NDArray[np.bool_]:

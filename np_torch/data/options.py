@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from operator import attrgetter
 from typing import Any
 
-from np_torch.heads.choice import has_open_head
+from np_torch.heads.choice import callback_may_choose_head
 from np_torch.scoring.labels import LabelKey, all_normal, part_of
 from np_torch.scoring.pipeline import ScoreFn
 from np_torch.statistics.checks import check_count
@@ -91,7 +91,7 @@ class Options:
 
     def lets_labels_choose_head(self, trainer: Any) -> bool:
         """Return whether the labels may choose the kind of head."""
-        return has_open_head(trainer.lightning_module) and self.task != "anomaly"
+        return callback_may_choose_head(trainer.lightning_module) and self.task != "anomaly"
 
     def calibration_label_key(self, trainer: Any) -> LabelKey:
         """Return where the labels of the calibration rows are. For anomalies, all of those rows are normal."""

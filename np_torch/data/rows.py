@@ -19,7 +19,7 @@ from np_torch.data.subsets import reading_loader
 from np_torch.errors import Finding, NotChecked, UnsafeSetupError
 from np_torch.heads.base import Head
 from np_torch.heads.binary import NPHead
-from np_torch.heads.choice import check_model_has_classes, fitted_to_labels, open_label_space, widened
+from np_torch.heads.choice import check_model_has_classes, fitted_to_labels, widened, widest_label_space
 from np_torch.heads.storage import Evidence
 from np_torch.scoring.checks.independence import RowSample
 from np_torch.scoring.digests import digest
@@ -102,7 +102,7 @@ class UnseenRows(CalibrationRows):
     @property
     def space(self) -> LabelSpace:
         """The labels that the rows may have."""
-        return open_label_space(self.head) if self.labels_choose_head else self.head.label_space
+        return widest_label_space(self.head) if self.labels_choose_head else self.head.label_space
 
     @property
     def has_fixed_order(self) -> bool:

@@ -19,7 +19,6 @@ from np_torch.data.subsets import reading_loader
 from np_torch.errors import Finding, NotChecked, UnsafeSetupError, emit
 from np_torch.heads.base import Head
 from np_torch.heads.binary import NPHead
-from np_torch.heads.multiclass import NPMulticlassHead
 from np_torch.heads.storage import Evidence
 from np_torch.internals import lightning_api
 from np_torch.scoring.checks.rows import StreamRows, check_copies, check_one_label_each, check_whole_repeats
@@ -151,8 +150,7 @@ class SetAsideRows(UnseenRows):
         masks = [bound.rows(labels, self.subgroups) for bound in bounds]
         if self._groups is None:
             return labels, np.flatnonzero(np.any(masks, axis=0))
-        # Among several classes, a threshold rests on those before it, so no group may serve two.
-        masks = one_row_of_each_group(masks, self._groups, are_chained=isinstance(self.head, NPMulticlassHead))
+        masks = one_row_of_each_group(masks, self._groups, are_chained=self.head.has_chained_bounds)
         picks = np.flatnonzero(np.any(masks, axis=0))
         if labels.ndim == 2:  # a row that was picked for one label is a biased sample of another's
             return np.where(np.stack(masks, axis=1), labels, UNKNOWN), picks

@@ -69,6 +69,8 @@ class Head(nn.Module, ABC, Generic[CertificateT]):
     kind: ClassVar[str]
     """The name under which it is stored."""
     certificate_class: type[CertificateT]
+    has_chained_bounds: ClassVar[bool] = False
+    """Whether a threshold rests on those before it, so that no group may serve two bounds."""
     _origin: Provenance | None = None  # the provenance, under its pickled name; format 1 has none
     _in_predictor: Provenance | None = None  # the provenance under which a predictor last took this head
 

@@ -1,6 +1,6 @@
-"""Choose the head for a task. A new task is added here.
+"""Choose the head for a task. docs/architecture.md says how to add one.
 
-`opening_head` chooses from the options alone. `widened` then adds the classes or labels that the data turn out to have.
+`initial_head` chooses from the options alone. `widened` then adds the classes or labels that the data turn out to have.
 """
 
 from collections.abc import Mapping
@@ -29,14 +29,14 @@ KINDS: dict[str, type[Head[Any]]] = {
 }
 
 
-def has_open_head(module: nn.Module) -> bool:
+def callback_may_choose_head(module: nn.Module) -> bool:
     """Return whether the callback may choose the head: `module` has none, or sets `head_is_open`."""
     if getattr(module, "head_is_open", False):
         return True
     return not any(isinstance(layer, Head) for layer in module.modules())
 
 
-def opening_head(
+def initial_head(
     task: str | None,
     alpha: Any = DEFAULT_LEVEL,
     delta: float = DEFAULT_LEVEL,
@@ -87,10 +87,10 @@ def with_options(head: Head[Any], task: str | None, changes: dict[str, Any]) -> 
     if task == "triage" and isinstance(head, NPHead) and (head.randomize or head.members > 1):
         raise UnsafeSetupError('task="triage" takes neither randomize nor a vote. For members, use combine="mean".')
     options = {"alpha": head.task[0].alpha, "delta": head.delta, "protected_class": protected}
-    return opening_head(task, **(options | changes))
+    return initial_head(task, **(options | changes))
 
 
-def open_label_space(head: Head[Any]) -> LabelSpace:
+def widest_label_space(head: Head[Any]) -> LabelSpace:
     """Return the true labels that `head` could accept after `fitted_to_labels`."""
     if isinstance(head, NPTriageHead):
         return head.label_space

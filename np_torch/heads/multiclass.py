@@ -48,6 +48,7 @@ class NPMulticlassHead(SeveralBoundsHead[MulticlassCertificate]):
 
     kind = "NPMulticlassHead"
     certificate_class = MulticlassCertificate
+    has_chained_bounds = True
 
     def __init__(
         self,

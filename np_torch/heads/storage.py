@@ -33,7 +33,7 @@ class Evidence:
     subgroup_values: tuple[Any, ...] = ()
     out_of_fold: bool = False
     holdout: Tensor | None = None
-    """`(1 or members, n)` positions in the training data set. None where the user set the rows aside."""
+    """`(1 or members, n)` positions in the training data set. For rows set aside, None unless they have groups."""
     band: Tensor | None = None
     """The positions of the other class's rows, which `band_holdout` adds."""
     dataset_size: int | None = None

@@ -16,7 +16,7 @@ from np_torch.files import Source
 from np_torch.heads.base import Head
 from np_torch.heads.binary import NPHead
 from np_torch.heads.checkpoints import load_checkpoint
-from np_torch.heads.choice import opening_head, read_head
+from np_torch.heads.choice import initial_head, read_head
 from np_torch.inference.calibration import calibrate_and_warn, output_width
 from np_torch.inference.ensemble import NPEnsemble
 from np_torch.inference.predictor import NPPredictor
@@ -94,7 +94,7 @@ def certify(
         )
     module = as_module(model, "model")
     check_score_fn(module, score_fn)
-    head = opening_head(task, alpha, delta, protected_class, randomize)
+    head = initial_head(task, alpha, delta, protected_class, randomize)
     # The columns of a classifier that votes are its members' scores, and no classes.
     voters = max((part.members for part in module.modules() if isinstance(part, Head)), default=1)
     if voters > 1 and isinstance(head, NPHead):

@@ -152,7 +152,7 @@ def draw_splits(
     for bound in bounds:
         available = units.count_with(bound, pool)
         if bounds_both and units.mixed and holdout == "auto":
-            # The classes then draw from separate stretches of the groups, so each can count on only half of its own.
+            # No group can then serve both classes (see `_Units.take`), so each can count on only half of its own.
             available = max(available // 2, min(available, min_sample_size(bound.alpha, delta) + 1))
         rows_name = units.describe(bound)
         try:
@@ -258,8 +258,8 @@ class _Units:
         self.grouped = groups is not None
         self.of_row = group_codes(groups, len(labels)) if self.grouped else np.arange(len(labels))
         self.count = int(self.of_row.max(initial=-1)) + 1
-        # Whether a group has rows of several classes, so that each class must draw from its own stretch of the order.
-        # Several labels or subgroups always share the whole order, or the first would leave too few for the others.
+        # Whether a group has rows of several classes. Several labels or subgroups never count as mixed: they all
+        # draw from the start of the order, or the first would leave too few groups for the others.
         self.mixed = False
         if labels.ndim == 1 and subgroups is None:
             some_label = np.empty(self.count, dtype=np.int64)
@@ -286,7 +286,8 @@ class _Units:
         chosen[order[places]] = True
         rows = rng.permutation(np.flatnonzero(chosen[self.of_row] & own))
         rows = rows[np.unique(self.of_row[rows], return_index=True)[1]]
-        # Where groups mix classes, those passed over lack this class: drawing from them would bias the next draw.
+        # Where groups mix classes, the next class goes on from where this one stopped. The groups that were skipped
+        # are known to lack this class, and so would be a biased sample.
         free = order[places[-1] + 1 :] if self.mixed else order
         return np.sort(rows), free
 

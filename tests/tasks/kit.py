@@ -76,4 +76,5 @@ FORMAT2_TASKS = [
     Task("many", ValidatedNet, 5, {"protected_class": 3}),
     Task("anomaly", OneClass, 1, {"task": "anomaly"}),
 ]
-TASKS = [*FORMAT2_TASKS, Task("triage", ValidatedNet, 1, {"task": "triage"})]
+FORMAT3_TASKS = [*FORMAT2_TASKS, Task("triage", ValidatedNet, 1, {"task": "triage"})]
+TASKS = [*FORMAT3_TASKS]  # add a new task here: the lists above have stored files

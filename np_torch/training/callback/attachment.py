@@ -9,7 +9,7 @@ from np_torch.data.options import Options
 from np_torch.data.split import StoredSplit, remember, split_of
 from np_torch.errors import emit
 from np_torch.heads.base import Head
-from np_torch.heads.choice import check_task_suits, has_open_head, kind_of, opening_head
+from np_torch.heads.choice import callback_may_choose_head, check_task_suits, initial_head, kind_of
 from np_torch.heads.storage import find_record
 from np_torch.internals import lightning_api, torch_api
 from np_torch.internals.patches import Patch, wrap_method
@@ -32,7 +32,7 @@ class Attachment:
 
     def __init__(self, options: Options, callback: Callback) -> None:
         self.options, self.callback = options, callback
-        self.head = opening_head(options.task, **options.head_changes)
+        self.head = initial_head(options.task, **options.head_changes)
         """The module's head, if it holds one, and else one of our own."""
         self.calibrator: Calibrator | None = None
         self.fit: Fit | None = None
@@ -108,7 +108,7 @@ class Attachment:
     def take_kind_of(self, stored: Head[Any]) -> Head[Any]:
         """Return the head, after replacing it by one of `stored`'s kind if it differs and the labels may choose."""
         head = self.locate_head()
-        can_stay = head.is_like(stored) or not has_open_head(self._active().module)
+        can_stay = head.is_like(stored) or not callback_may_choose_head(self._active().module)
         return head if can_stay else self.locate_head(stored.blank())
 
     def current_head(self) -> Head[Any]:
@@ -183,7 +183,7 @@ class Attachment:
     def _head_for_new_module(self, fitting: bool) -> Head[Any]:
         """Return a separate head for another module, since the user may have kept the old one with the old model."""
         if fitting or self.head is find_head(self._active().module):
-            return opening_head(self.options.task, **self.options.head_changes)
+            return initial_head(self.options.task, **self.options.head_changes)
         head = self.head.blank()
         head.copy_from(self.head)
         return head

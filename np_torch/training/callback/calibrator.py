@@ -140,8 +140,9 @@ class Calibrator:
     def calibrate(
         self, state: MutableMapping[str, Any], processes: Collectives, *, from_this_fit: bool = False
     ) -> Head[Any]:
-        """Return a head for the weights in `state`, and the live ones that it lacks. On failure, the head says why.
+        """Load `state` into the module for a while, and return a head for those weights. On failure, it says why.
 
+        Keys that `state` lacks keep their values, so an empty one means the live weights.
         All `processes` get the first one's head, and its buffers in `state`. `from_this_fit` says that the weights come
         from a checkpoint of this fit, even if the fit is over.
         """
@@ -155,7 +156,7 @@ class Calibrator:
                     raise UnsafeSetupError(
                         "A hook replaced the checkpoint's weights, which a sharded model cannot score."
                     )
-                head = self._calibrate_live(weights, processes, from_this_fit)
+                head = self._calibrate_loaded(weights, processes, from_this_fit)
         except Exception as error:  # whatever went wrong, the weights must still be saved
             head = self.failed(describe(error))
         if processes.size > 1:
@@ -217,7 +218,7 @@ class Calibrator:
         if self.scorer is not None and self.scorer.fit_has_ended:
             self.scorer.issue_warnings(_tell)
 
-    def _calibrate_live(self, weights: str, processes: Collectives, from_this_fit: bool) -> Head[Any]:
+    def _calibrate_loaded(self, weights: str, processes: Collectives, from_this_fit: bool) -> Head[Any]:
         """Return a head for the weights now in the module, whose fingerprint is `weights`."""
         head = self.blank()
         matching = (each for each in self._calibrations if not compare_fingerprints(_weights_of(each), weights))

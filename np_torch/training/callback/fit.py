@@ -11,7 +11,7 @@ from np_torch.data.set_aside import CalibrationLoaderRows
 from np_torch.data.split import remember, remembered_splits
 from np_torch.errors import UnsafeSetupError, emit
 from np_torch.heads.base import Head
-from np_torch.heads.choice import check_task_suits, has_open_head, with_options
+from np_torch.heads.choice import callback_may_choose_head, check_task_suits, with_options
 from np_torch.heads.multiclass import NPMulticlassHead
 from np_torch.inference.calibration import output_width
 from np_torch.internals import lightning_api
@@ -146,7 +146,7 @@ class Fit:
     def _head(self) -> Head[Any]:
         """Find the head for this fit. If it is a new one, the rows are chosen again."""
         before, head, options = self.calibrator.head, self._locate_head(), self.calibrator.options
-        if has_open_head(self.module):
+        if callback_may_choose_head(self.module):
             head = self._locate_head(with_options(head, options.task, options.head_changes))
         check_task_suits(head, options.task)
         if head is not before:

@@ -129,7 +129,11 @@ class HeldOutScorer:
             issue(message, GuaranteeWarning)
 
     def calibrate(self, head: Head[Any], weights: str, cached: Head[Any] | None, processes: Collectives) -> Head[Any]:
-        """Calibrate `head` for the live `weights`, or return their `cached` calibration if they score as before."""
+        """Calibrate `head` for the module's `weights`, or return their `cached` calibration.
+
+        That is reused if the first batch scores as before, after a cast, and for earlier weights of a fit that has
+        ended. It keeps its own probe scores, by which a predictor notices a setting that has changed since.
+        """
         if (dtype := weight_dtype(self.module)) != self.dtype:
             if cached is None:
                 raise UnsafeSetupError(

@@ -10,7 +10,7 @@ from np_torch.data.split import StoredSplit, remember
 from np_torch.errors import CheckpointError
 from np_torch.heads.base import Head
 from np_torch.heads.binary import NPHead
-from np_torch.heads.choice import KINDS, opening_head, widened
+from np_torch.heads.choice import KINDS, initial_head, widened
 from np_torch.heads.multiclass import NPMulticlassHead
 from np_torch.heads.multilabel import NPMultilabelHead
 from np_torch.heads.storage import FORMAT, check_format, decode_state, find_record
@@ -50,7 +50,7 @@ def make_head(
     if (alphas is None or task) and (priority is not None or error != "lower_priority"):
         raise ValueError("priority and error are for several classes: give alphas too, or leave them out.")
     if alphas is None or task:
-        head = opening_head(task, alpha if alphas is None else alphas, delta, protected_class, randomize)
+        head = initial_head(task, alpha if alphas is None else alphas, delta, protected_class, randomize)
         if classes not in (None, 2) or task == "multilabel":
             head = widened(head, classes or head.columns)
     elif (alpha, protected_class, randomize) != (0.05, 0, False):
