@@ -87,6 +87,7 @@ class SetAsideRows(UnseenRows):
 
         keys = stream.keys if positions is None else list(read_row_keys(loader, positions).values())
         self._check_repeats(keys, is_whole=len(keys) == len(self.labels))
+        self._keys_of_first_pass = set(stream.keys)
         # The guard compares keys of data set items. Rows cut from a stream's batches have other keys.
         if positions is not None and len(set(keys)) == len(keys):
             self.guard.keys = set(keys)
@@ -127,9 +128,12 @@ class SetAsideRows(UnseenRows):
         if stream.first is None:
             raise UnsafeSetupError(f"{self.name} gave no rows when it was read again. Make it a list of batches.")
         self._check_repeats(stream.keys, is_whole=len(stream.keys) < MOST_ROWS)
+        if set(stream.keys) != self._keys_of_first_pass:
+            message = f"Whether {self.name} augments its rows at random: it gives other rows in each pass."
+            self._findings_of_pass.append(Finding(message, NotChecked))
 
     def findings(self) -> list[Finding]:
-        return [*super().findings(), *self._copies]
+        return [*super().findings(), *self._findings_of_pass]
 
     def evidence(self, head: Head[Any], scored: ScoredRows, precision: str) -> Evidence:
         labels, picks = self._pick(scored.labels.labels(self.space))  # a stream may come in another order each time
@@ -166,7 +170,7 @@ class SetAsideRows(UnseenRows):
         if needs_order and not self.has_fixed_order:
             raise UnsafeSetupError(
                 f"groups and subgroups need rows in a fixed order: give {self.name} a map-style data set, or make it a "
-                "list of batches."
+                "list of batches in the order of their values."
             )
         return None, digest(loader) if isinstance(loader, list) else ""
 
@@ -203,10 +207,10 @@ class SetAsideRows(UnseenRows):
         return rows, digest([len(rows), sample.fingerprint, tensor_digests(loader.dataset, rows)])
 
     def _check_repeats(self, keys: list[str], *, is_whole: bool) -> None:
-        self._copies: list[Finding] = []
+        self._findings_of_pass: list[Finding] = []
         if not self.grouped:  # groups say which rows belong together, and so that the others are independent
             emit(check_whole_repeats(keys, self.name) if is_whole else [])
-            self._copies = check_copies(keys, f"rows of {self.name}", "Give it one row of each case.")
+            self._findings_of_pass = check_copies(keys, f"rows of {self.name}", "Give it one row of each case.")
 
     def _check_unseen(self, earlier_splits: Sequence[StoredSplit]) -> None:
         """Compare the rows with those that the model's earlier fits recorded."""

@@ -20,10 +20,10 @@ from np_torch.data.subsets import reading_loader
 from np_torch.errors import CheckpointError, Finding, UnsafeSetupError
 from np_torch.heads.base import Head
 from np_torch.heads.storage import Evidence
-from np_torch.scoring.batches import copy_batch
+from np_torch.scoring.batches import copy_batch, is_column
 from np_torch.scoring.checks.independence import RowSample
 from np_torch.scoring.checks.rows import StreamRows
-from np_torch.scoring.labels import LabelKey, LabelReader, all_normal
+from np_torch.scoring.labels import LabelKey, LabelReader, all_normal, part_of
 from np_torch.scoring.model_state import preserve_random_state
 from np_torch.scoring.pipeline import ScoringPipeline
 from np_torch.scoring.scoring_pass import ScoredRows, check_one_score_each
@@ -54,9 +54,10 @@ class StoredRows(CalibrationRows):
         self._findings: list[Finding] = []
         self._positions: Rows | None = None  # in the training data set, where the rows were picked from that
         self.loader = loader
+        self._may_be_shuffled = self.stored.holdout is None and self.stored.subgroups is None
         with preserve_random_state():
             if is_map_style(loader) and loader.batch_sampler is not None:
-                self.loader = self._held_out_part(loader)
+                self.loader, self._may_be_shuffled = self._held_out_part(loader), False
                 if self.sample is not None and _scores_are_reordered(model, pipeline, self.sample):
                     self.loader = reading_loader(self.loader, np.arange(len(self.loader.dataset)), batch_size=1)
 
@@ -77,15 +78,17 @@ class StoredRows(CalibrationRows):
         """Return the stored evidence with the new scores, or raise if those are of other rows."""
         # Each part of the batches that could be the labels is tried.
         reader = scored.labels
-        candidates: list[Any] = list(reader.choices(head.label_space).values()) if reader.found_any else []
-        for labels in candidates:
+        candidates: dict[Any, Any] = reader.choices(head.label_space) if reader.found_any else {}
+        for labels in candidates.values():
             check_one_score_each(scored.scores, len(labels))
         scores, positions = head.shape_scores(scored.scores), self._positions
         if positions is None and _needed_rows(self.stored, len(scores)) is not None:
             positions = np.arange(len(scores))  # a stream of the training data set
         problem = f"The loader has {len(scores):,} rows, and the calibration has {len(self.stored.labels):,}."
-        for given in candidates or [None]:
+        for label_place, given in (candidates or {None: None}).items():
             for stored, places in _placings(head, self.stored, len(scores), given, positions):
+                if self._may_be_shuffled and given is not None and given.ndim == 1:
+                    places = _in_order_of(stored.labels.numpy(), given, places)
                 expected = stored.labels.numpy()
                 if given is None and expected.ndim == 1 and len(np.unique(expected)) > 1:
                     problem = "The batches have no labels, and these rows are of several classes. Or pass label_key."
@@ -96,6 +99,9 @@ class StoredRows(CalibrationRows):
                 else:
                     matched, self._findings = _compare_ranks(head, stored, _pick(scores, stored, places))
                     self.stored = stored
+                    if label_place is not None and (len(candidates) > 1 or label_place != reader.place):
+                        self.label_key = label_place  # for the provenance, from which `renew` takes it
+                        reader.keep_only(label_place)
                     return replace(stored, scores=matched, precision=precision)
         raise UnsafeSetupError(f"{problem} {RIGHT_ROWS}")
 
@@ -198,6 +204,13 @@ def _placings(
         yield evidence, places
 
 
+def _in_order_of(expected: Rows, labels: Rows, places: Rows) -> Rows:
+    """Reorder `(1, n)` places so that their labels come as `expected`. Places that fit already stay as they are."""
+    ordered = np.empty_like(places)
+    ordered[0, np.argsort(expected, kind="stable")] = places[0, np.argsort(labels[places[0]], kind="stable")]
+    return ordered
+
+
 def _without_band(head: Head[Any], evidence: Evidence) -> Evidence:
     assert evidence.band is not None
     kept = torch.from_numpy(is_protected(head, evidence.labels.numpy()))
@@ -247,19 +260,18 @@ def _agreement(evidence: Evidence, old: Tensor, new: Tensor) -> tuple[float, int
 
 
 class _Labels(LabelReader):
-    """Reads labels from a usual place in a batch or, failing that, from where the calibration found them."""
+    """Without a key, it reads both the place where the calibration found the labels and the usual places."""
 
     def __init__(self, head: Head[Any], key: LabelKey) -> None:
         provenance = head.provenance
         super().__init__(all_normal if provenance and provenance.unlabelled else key)
-        self._recorded_place = provenance and provenance.label_place
+        self._recorded_place = None if provenance is None else provenance.label_place
 
-    def add(self, batch: Any) -> int | None:
-        rows = super().add(batch)
-        if not self.found_any and isinstance(self._recorded_place, str):
-            self.key = self._recorded_place
-            try:
-                return super().add(batch)
-            except ValueError:
-                self.key = self._recorded_place = None
-        return rows
+    def _candidates(self, batch: Any) -> dict[Any, Any]:
+        usual, place = super()._candidates(batch), self._recorded_place
+        if self.key is None and place is not None:
+            with suppress(LookupError, TypeError, AttributeError):  # the batches may have another form now
+                part = part_of(batch, place)
+                if isinstance(place, str) or is_column(part):
+                    return {place: part, **usual}
+        return usual

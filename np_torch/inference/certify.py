@@ -66,6 +66,7 @@ def certify(
         groups: A group, such as a patient, for each row of the loader's data set, `(N,)`. One random row of each
             group then counts. The model must have seen no row of these groups.
         subgroups: A subgroup, such as the site, for each of those rows, `(N,)`. The bound then holds in every one.
+            With a list or an iterator of batches, both follow the order in which the rows come.
         score_fn: `score_fn(model, batch)`, or the name of a method of the model, in place of the plain call.
         label_key: The labels' place or key in a batch, or a function that gives a batch's labels.
         randomize: Whether to toss a coin between two neighbouring ranks, as for `NPHead`.

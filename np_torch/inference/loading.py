@@ -9,6 +9,7 @@ from importlib import metadata
 from os import PathLike
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from np_torch.errors import CheckpointError, Finding, emit, warn
@@ -19,7 +20,7 @@ from np_torch.heads.provenance import Provenance
 from np_torch.internals import lightning_api
 from np_torch.scoring.checks.model import gives_probe_scores, may_score_alike
 from np_torch.scoring.fingerprint import WeightTracker, fingerprint_model, head_keys, plain_key
-from np_torch.scoring.pipeline import WEIGHTS, ScoreFn, pipeline_for
+from np_torch.scoring.pipeline import WEIGHTS, ScoreFn, float_dtypes, pipeline_for
 from np_torch.scoring.scorer import CheckedScorer
 
 TRUST = "If you trust the file, pass weights_only=False."
@@ -106,8 +107,7 @@ def _load_weights(
     if "state_dict" not in checkpoint:
         raise CheckpointError(f"{name} holds a head but no weights. Load it with NPHead.from_checkpoint.")
     configured(model)
-    if head.trainer_precision in WEIGHTS:
-        model.to(WEIGHTS[head.trainer_precision])
+    findings = _cast_as_calibrated(model, head)
     has_objects = bool(without_blanks(dict(checkpoint["state_dict"]))[1])
     checkpoint = _after_hook(model, checkpoint, name)
 
@@ -118,20 +118,37 @@ def _load_weights(
     prefix = _prefix(stored, [plain_key(key) for key in keys], name)
     state = OrderedDict((key, stored.pop(prefix + plain_key(key))) for key in keys if prefix + plain_key(key) in stored)
     vars(state).update(getattr(live, "__dict__", {}))  # the layers' version numbers, which quantised ones need
+    resize_buffers(model, state, exact_dtypes=head.trainer_precision in WEIGHTS)
     _load_state(model, state, name, has_objects=has_objects)
     _copy_head_into(model, head)
 
     is_strict = getattr(model, "strict_loading", False) and not prefix
     spare = [key for key in stored if is_strict and not key.endswith(f".{STATE_KEY}")]
-    findings = _check_keys(model, head, score_fn, name, [key for key in keys if key not in state], spare)
+    findings += _check_keys(model, head, score_fn, name, [key for key in keys if key not in state], spare)
     if prefix and not (head.provenance and head.provenance.probe_scores):
         ends = f"the inputs or outputs of {prefix[:-1]!r}"
         findings.append(Finding(f"{name} does not say whether its module changed {ends}. Use that module."))
     emit([*findings, *map(Finding, head.certificate.warnings)])
 
 
+def _cast_as_calibrated(model: nn.Module, head: Head[Any]) -> list[Finding]:
+    """Cast the model to the type of the calibrated weights. Warn if that may round a buffer that the file lacks."""
+    dtype = WEIGHTS.get(head.trainer_precision or "")
+    # A Trainer casts all buffers too. A model that was given to `certify` may have kept some in float32.
+    is_from_fit = head.provenance is None or not head.provenance.scorer
+    if dtype is None or (not is_from_fit and float_dtypes(model) == {dtype}):
+        return []
+    saved = model.state_dict()
+    buffers = [(key, each) for key, each in model.named_buffers() if key not in saved and each.is_floating_point()]
+    rounded = [key for key, each in buffers if not torch.equal(each.to(dtype).to(each.dtype), each)]
+    model.to(dtype)
+    if is_from_fit or not rounded:
+        return []
+    message = f"The model was cast to {dtype}, which rounds its buffer {rounded[0]!r}."
+    return [Finding(f"{message} If the certified model kept that as it was, pass the model in its certified types.")]
+
+
 def _load_state(model: nn.Module, state: Mapping[str, Any], name: str, *, has_objects: bool) -> None:
-    resize_buffers(model, state)
     try:
         model.load_state_dict(state, strict=False)
     except (RuntimeError, KeyError, TypeError, AttributeError) as error:  # quantised layers fail in their own ways
@@ -190,11 +207,15 @@ def _after_hook(model: Any, checkpoint: dict[str, Any], name: str) -> dict[str, 
     return readable
 
 
-def resize_buffers(model: nn.Module, state: Mapping[str, Any]) -> None:
-    """Give buffers the shape and type of those in `state`: training may fill an empty one, even with integers."""
+def resize_buffers(model: nn.Module, state: Mapping[str, Any], *, exact_dtypes: bool = False) -> None:
+    """Give buffers the shape and type of those in `state`: training may fill an empty one, even with integers.
+
+    A float keeps the model's own precision, unless `exact_dtypes` is set.
+    """
     for key, buffer in list(model.named_buffers()):
         if isinstance(stored := state.get(key), Tensor) and not nn.parameter.is_lazy(buffer):
-            dtype = buffer.dtype if buffer.is_floating_point() == stored.is_floating_point() else stored.dtype
+            keeps_dtype = buffer.is_floating_point() == stored.is_floating_point() and not exact_dtypes
+            dtype = buffer.dtype if keeps_dtype else stored.dtype
             if not buffer.numel() or dtype != buffer.dtype:
                 owner, _, name = key.rpartition(".")
                 setattr(model.get_submodule(owner), name, buffer.new_empty(stored.shape, dtype=dtype))

@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import inspect
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -115,13 +115,18 @@ def is_column(part: Any) -> bool:
     return isinstance(part, (Tensor, np.ndarray)) and part.ndim > 0 and tuple(part.shape[1:]) in ((), (1,))
 
 
-def model_arguments(model: nn.Module, batch: Any, unlabelled: bool = False, label_place: Any = None) -> Arguments:
-    """Return the model's arguments: what precedes the labels in a tuple, or the dict entries it names."""
+def model_arguments(
+    model: nn.Module, batch: Any, unlabelled: bool = False, label_place: Any = None, columns: Container[int] = ()
+) -> Arguments:
+    """Return the model's arguments: what precedes the labels in a tuple, or the dict entries it names.
+
+    `columns` are the places where the held-out batches had a column, such as row numbers, that this one may lack.
+    """
     if isinstance(batch, Mapping):
         return _entry_arguments(model, {key: value for key, value in batch.items() if key not in LABEL_KEYS})
     if not isinstance(batch, SEQUENCES):
         return (batch,), {}
-    end = _inputs_in(batch, model, unlabelled)
+    end = _inputs_in(batch, model, unlabelled, columns)
     if isinstance(label_place, int) and 0 < label_place < end and getattr(batch[label_place], "ndim", 0) == 2:
         end = label_place  # several labels look like an input
     if end == 1 and isinstance(batch[0], Mapping):
@@ -137,10 +142,10 @@ def taken_by_forward(model: nn.Module, places: list[Any]) -> list[str]:
     return [each.name for place, each in enumerate(parameters) if place in places or each.name in places]
 
 
-def _inputs_in(batch: Any, model: nn.Module, unlabelled: bool) -> int:
-    """Return how many parts come before the labels."""
+def _inputs_in(batch: Any, model: nn.Module, unlabelled: bool, columns: Container[int]) -> int:
+    """Return how many parts come before the first column, which is no input."""
     for place, part in enumerate(batch):
-        if place and is_column(part):
+        if place and (is_column(part) or (part is None and place in columns)):
             return place
     # The last part may then be a mask, and leaving it out would go unnoticed.
     lacks_labels = unlabelled and isinstance(batch[-1], Tensor)

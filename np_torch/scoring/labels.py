@@ -54,6 +54,10 @@ class LabelReader:
         for key, parts in other._parts.items():
             self._parts.setdefault(key, []).extend(parts)
 
+    def keep_only(self, place: int | str) -> None:
+        """Forget all other parts, since the labels are known to be at `place`."""
+        self._parts = {place: self._parts[place]}
+
     def detached(self) -> "LabelReader":
         """Return a copy that can be sent to another process, as a function for `key` may not."""
         reader = LabelReader()

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from np_torch.heads.scores import dtype_name
-from np_torch.scoring.batches import SEQUENCES, tensors_in
+from np_torch.scoring.batches import LABEL_KEYS, SEQUENCES, tensors_in
 from np_torch.statistics.checks import to_numpy
 
 PROBE_ROWS, MOST_COLUMNS = 4, 1024
@@ -137,14 +137,22 @@ def as_batch(given: Any, layout: Any, dtype: torch.dtype) -> Any:
 
 
 def absent_inputs(batch: Any, layout: Any) -> list[Any]:
-    """Return the places or keys of the matrices, such as masks, that the layout has and `batch` lacks."""
+    """Return the places or keys of the possible inputs, such as masks, that the layout has and `batch` lacks."""
     if layout is None or "parts" not in layout or not isinstance(batch, (Mapping, *SEQUENCES)):
         return []
     places = layout.get("keys") or range(len(layout["parts"]))
     given = batch if isinstance(batch, Mapping) else dict(enumerate(batch))
-    parts = zip(places, layout["parts"], strict=True)
-    matrices = [place for place, part in parts if part and len(part.get("shape", ())) > 1]
-    return [place for place in matrices if given.get(place) is None and place != layout["label"]]
+    no_inputs = (layout["label"], *LABEL_KEYS, *column_places(layout))
+    tensors = [place for place, part in zip(places, layout["parts"], strict=True) if part and part.get("shape")]
+    return [place for place in tensors if given.get(place) is None and place not in no_inputs]
+
+
+def column_places(layout: Any) -> tuple[int, ...]:
+    """Return the places in a tuple's layout whose shape is `(N,)` or `(N, 1)`, apart from the first."""
+    if layout is None or "parts" not in layout or "keys" in layout:
+        return ()
+    shapes = [part.get("shape") if part else None for part in layout["parts"]]
+    return tuple(place for place, shape in enumerate(shapes) if place and shape and shape[1:] in ([], [1]))
 
 
 def as_input(given: Any, layout: Any, dtype: torch.dtype) -> Any:

@@ -13,6 +13,7 @@ from np_torch.heads.base import Head
 from np_torch.heads.scores import as_scores
 from np_torch.internals import lightning_api
 from np_torch.scoring.batches import Arguments, copy_batch, map_tensors, model_arguments, output_scores
+from np_torch.scoring.layouts import column_places
 from np_torch.scoring.model_state import SHARED_STATE, device_of, evaluating, preserve_state, weight_dtype
 
 ScoreFn = Callable[[Any, Any], Any]
@@ -44,6 +45,8 @@ class ScoringPipeline:
     """Whether a batch may consist of inputs alone."""
     label_place: Any = None
     """The index or key of the labels in a batch, where it is known."""
+    columns: tuple[int, ...] = ()
+    """The places in a tuple where the held-out batches had one value for each row."""
     score_fn_name: str | None = None
     """What a certificate calls `score_fn`, where the function's own name would not do."""
 
@@ -79,7 +82,7 @@ class ScoringPipeline:
         if (dtype == torch.float64) == (self.precision == "64-true") or "16" in self.precision:
             return self
         precision = "64-true" if dtype == torch.float64 else "32-true"
-        return ScoringPipeline(self.score_fn, self.hooks, precision, self.unlabelled, self.label_place)
+        return ScoringPipeline(self.score_fn, self.hooks, precision, self.unlabelled, self.label_place, self.columns)
 
     def prepare(self, batch: Any, device: torch.device) -> Any:
         """Cast a batch, move it and apply the hooks, as a Trainer does before a step. The caller's stays as it is."""
@@ -114,7 +117,7 @@ class ScoringPipeline:
         if isinstance(self.score_fn, str):
             return getattr(model, self.score_fn), ((batch,), {})
         if self.score_fn is None:
-            return model, model_arguments(model, batch, self.unlabelled, self.label_place)
+            return model, model_arguments(model, batch, self.unlabelled, self.label_place, self.columns)
         return self.score_fn, ((model, batch), {})
 
     def context(self, model: nn.Module, device: torch.device) -> AbstractContextManager[Any]:
@@ -146,7 +149,8 @@ def pipeline_for(
     else:  # only labels of several columns could be taken for an input
         unlabelled, label_place = not head.label_space.several, None
     score_fn = score_fn or named_method(model, head)
-    return ScoringPipeline(score_fn, own, head.certificate.precision, unlabelled, label_place)
+    columns = column_places(provenance and provenance.layout)
+    return ScoringPipeline(score_fn, own, head.certificate.precision, unlabelled, label_place, columns)
 
 
 def model_hooks(model: nn.Module) -> dict[str, Callable[..., Any]]:

@@ -407,3 +407,94 @@ def test_renew_finds_the_labels_where_they_were_or_asks_for_the_function():
     with pytest.raises(UnsafeSetupError, match="label_key function"):
         recoded.renew(rows)
     assert recoded.renew(rows, label_key=lambda batch: 1 - batch[1]).head.threshold == recoded.head.threshold
+
+
+class Centred(nn.Module):
+    """Weights of 16 bits, and a mean in float32."""
+
+    def __init__(self, persistent, dtype=torch.bfloat16):
+        super().__init__()
+        torch.manual_seed(0)
+        self.linear = nn.Linear(4, 1).to(dtype)
+        self.register_buffer("mean", torch.full((4,), 32.13), persistent=persistent)
+
+    def forward(self, x):
+        return self.linear((x.float() - self.mean).to(self.linear.weight.dtype))
+
+
+@pytest.mark.parametrize(
+    ("persistent", "dtype"), [(True, torch.bfloat16), (False, torch.bfloat16), (True, torch.float32)]
+)
+def test_loading_does_not_round_a_buffer(tmp_path, persistent, dtype):
+    predictor = certify(Centred(persistent), make_loader(X + 32.13, Y))
+    predictor.save(tmp_path / "a.pt")
+    loaded = NPPredictor.from_checkpoint(tmp_path / "a.pt", Centred(persistent, dtype))
+    assert torch.equal(loaded.model.mean, predictor.model.mean)
+    assert torch.equal(loaded.scores(NEW + 32.13), predictor.scores(NEW + 32.13))
+
+
+def test_loading_warns_where_a_cast_rounds_a_buffer_that_the_file_lacks(tmp_path):
+    model = Centred(persistent=False).bfloat16()
+    certify(model, make_loader(X + 32.13, Y)).save(tmp_path / "a.pt")
+    with pytest.warns(GuaranteeWarning, match="rounds its buffer 'mean'"):
+        NPPredictor.from_checkpoint(tmp_path / "a.pt", Centred(False, torch.float32))
+
+
+class Tripling(nn.Linear):
+    def forward(self, x, scale=3.0):
+        return super().forward(x * (1.0 if scale is None else scale))
+
+
+def test_a_bare_input_is_scored_as_in_a_batch_with_row_numbers():
+    torch.manual_seed(0)
+    model = Tripling(4, 1)
+    predictor = certify(model, DataLoader(TensorDataset(X, torch.arange(400), Y), 32), label_key=2)
+    assert torch.equal(predictor.scores(NEW), model(NEW))
+
+
+def test_a_bare_input_that_lacks_a_column_of_its_dict_warns():
+    torch.manual_seed(0)
+    rows = [{"x": x, "scale": torch.tensor(2.0), "label": y} for x, y in zip(X, Y, strict=True)]
+
+    class Scaled(nn.Linear):
+        def forward(self, x, scale=None):
+            return super().forward(x if scale is None else x * scale[:, None])
+
+    predictor = certify(Scaled(4, 1), DataLoader(rows, 32))
+    with pytest.warns(GuaranteeWarning, match="further inputs"):
+        predictor(NEW)
+
+
+@pytest.mark.parametrize("key", ["target", "truth", 2])
+def test_verify_recalibrate_and_renew_keep_to_the_place_of_the_labels(key):
+    def batches(x, y):
+        rows = zip(x, (x[:, 0] > 1).long(), y, strict=True)
+        return DataLoader([row if key == 2 else dict(zip(["x", "label", key], row, strict=True)) for row in rows], 32)
+
+    model = network()
+    predictor = certify(model, batches(X, Y), label_key=key)
+    assert predictor.verify(batches(X, Y)).changed_sides == 0
+    renewed = recalibrate(predictor.head, model, batches(X, Y)).renew(batches(NEW, NEW_Y))
+    assert renewed.certificate.n == (NEW_Y == 0).sum()
+    assert renewed.head.threshold.item() == pytest.approx(reference_threshold(scores_of(model, NEW)[NEW_Y == 0]), 1e-5)
+
+
+class ShuffledStream(IterableDataset):
+    def __init__(self, noise=0.0):
+        self.noise, self.generator = noise, torch.Generator().manual_seed(0)
+
+    def __iter__(self):
+        for row in torch.randperm(len(X), generator=self.generator):
+            yield X[row] + self.noise * torch.randn(4, generator=self.generator), Y[row]
+
+
+def test_a_shuffled_stream_verifies():
+    stream = DataLoader(ShuffledStream(), 32)
+    predictor = certify(network(), stream)
+    assert predictor.verify(stream).rows == len(X)
+    assert not any("augments" in line for line in predictor.certificate.unchecked)
+
+
+def test_a_stream_that_changes_its_rows_is_listed_as_unchecked():
+    predictor = certify(network(), DataLoader(ShuffledStream(noise=0.1), 32))
+    assert any("augments" in line for line in predictor.certificate.unchecked)

@@ -56,6 +56,7 @@ class TrainerPipeline(ScoringPipeline):
         if head is not None and head.provenance is not None and head.is_calibrated:
             recorded = pipeline_for(trainer.lightning_module, head, pipeline.score_fn)
             pipeline.score_fn, pipeline.label_place = recorded.score_fn, recorded.label_place
+            pipeline.columns = recorded.columns
             pipeline.unlabelled |= head.provenance.unlabelled
         return pipeline
 
