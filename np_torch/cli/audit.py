@@ -240,7 +240,7 @@ def _find_column(table: Table, role: str, given: str | None, saved: SavedHead) -
     """Find the column for the `role` "group" or "subgroup": the one given, or else the one used in training."""
     if given is not None:
         return table.find(given)
-    trained = None if saved.record is None else saved.record.options.get(role)
+    trained = None if saved.record is None else saved.record.column_for(role)
     if trained is None:
         return None
     if table.matches(str(trained)):

@@ -89,10 +89,11 @@ class TableOptions:
         check_count("--data.seed", self.seed)
         check_count("--data.batch_size", self.batch_size, 1)
 
-    @property
-    def reading(self) -> ReadOptions:
+    def reading(self, record: TableRecord | None) -> ReadOptions:
+        """Return how to read the file, for a new model or for the one that has this `record`."""
+        known_header = None if record is None else record.features.known_header
         sheet = None if self.sheet is None else str(self.sheet)
-        return ReadOptions(self.encoding, self.decimal, self.header, sheet, prefix="--data.")
+        return ReadOptions(self.encoding, self.decimal, self.header, sheet, prefix="--data.", known_header=known_header)
 
 
 @dataclass(frozen=True)
@@ -162,7 +163,7 @@ def complete_options(options: TableOptions, given: Collection[str], record: Tabl
                 "Leave the flag out, or train again."
             )
     if options.source is not None and absolute_source(options.source) != stored["source"]:
-        stored = {**stored, **dict.fromkeys(ABOUT_ONE_FILE), "label": record.label}
+        stored = {**stored, **dict.fromkeys(ABOUT_ONE_FILE), "label": record.label, **record.roles}
     # A checkpoint lacks the Trainer's and the callback's settings, so it cannot repeat a cross-validated test.
     return TableOptions(**{**stored, "test_folds": 0, **chosen})
 

@@ -50,20 +50,19 @@ class TableBatches:
 
     def __iter__(self) -> Iterator[tuple[Tensor]]:
         features, size = self.record.features, scoring_rows(self.record.features)
-        chunks = source_chunks(str(self.options.source), self.options.reading, features.names, self.record.names)
-        for place, chunk in enumerate(chunks):
-            x = features.encode(chunk)
-            if place == 0:
-                features.warn_of_changed_columns(chunk, x)
-            others = self._other_columns(chunk)
+        source, encoder = str(self.options.source), self.record.encoder()
+        chunks = source_chunks(source, self.options.reading(self.record), features.names, self.record.names)
+        for chunk, x in encoder.encode_chunks(chunks):
+            others = self._other_columns(chunk, encoder.columns)
             for start in range(0, len(x), size):
                 self.copied.append([(name, cells.slice(start, size)) for name, cells in others])
                 yield (torch.from_numpy(x[start : start + size]),)
+        encoder.changes.warn(source)
 
-    def _other_columns(self, chunk: Table) -> Columns:
+    def _other_columns(self, chunk: Table, matched: Sequence[int | None]) -> Columns:
         """Return the row numbers and the columns that the model does not learn from."""
         features = self.record.features
-        inputs = {column for place, column in enumerate(features.locate(chunk)) if place not in features.identifiers}
+        inputs = {column for place, column in enumerate(matched) if place not in features.identifiers}
         if (subgroup := self.options.subgroup) is not None:  # an audit of the output needs it
             inputs -= set(chunk.matches(str(subgroup)))
         others = [(name, chunk.columns[column]) for column, name in enumerate(chunk.names) if column not in inputs]

@@ -22,8 +22,9 @@ from np_torch.cli.options import (
 )
 from np_torch.statistics.split import Rows
 from np_torch.tables.features import Features, choose_features
+from np_torch.tables.giveaways import warn_of_giveaways
 from np_torch.tables.labels import known_labels, read_labels, read_subgroups
-from np_torch.tables.messages import listing, note, warn
+from np_torch.tables.messages import Problems, listing, note, warn
 from np_torch.tables.reader import read_chunks
 from np_torch.tables.record import TableRecord
 from np_torch.tables.splits import (
@@ -75,16 +76,34 @@ class TableData(LightningDataModule):
         subgroup = self._find_optional(table, options.subgroup, may_be_new, "So there are no errors by subgroup.")
         if subgroup == label:
             raise ValueError(f"--data.label and --data.subgroup both name the column {table.names[label]!r}.")
-        if record is None:
-            self.labels, names = self._number_labels(table, label)
-            features, self.x = self._choose_features(table, label, group, doubts)
-        else:
-            self.labels, features = known_labels(table, label, record.names), record.features
-            self.x = features.encode(table)
-        self.row_groups = None if group is None else table.complete_categories(group, "group").codes
+        if group == label:
+            raise ValueError(f"--data.label and --data.group both name the column {table.names[label]!r}.")
+
+        problems, labels = Problems(), None
+        with problems.collect():
+            if record is None:
+                labels, names = self._number_labels(table, label)
+            else:
+                labels = known_labels(table, label, record.names)
+        with problems.collect():
+            if record is None:
+                features, self.x = self._choose_features(table, {label, group}, labels)
+            else:
+                features, encoder = record.features, record.encoder()
+                self.x = encoder.encode(table)
+                _check_label_is_no_feature(table, label, encoder.columns)
+        with problems.collect():
+            self.row_groups = None if group is None else table.complete_categories(group, "group").codes
         self.row_subgroups = None
         if subgroup is not None:
-            self.row_subgroups = read_subgroups(table, subgroup, subgroups, as_written=options.codes_as_written)
+            with problems.collect():
+                self.row_subgroups = read_subgroups(table, subgroup, subgroups, as_written=options.codes_as_written)
+        problems.refuse()
+        assert labels is not None
+        self.labels = labels
+        if record is None:
+            doubts += self._check_for_groups(table, label, features) if group is None else []
+            warn_of_giveaways(features, self.x, labels)
 
         hashes = hash_rows(self.x, self.labels, skip=features.identifiers)
         rows_fingerprint = fingerprint(hashes, self.row_groups)
@@ -94,12 +113,15 @@ class TableData(LightningDataModule):
         if record is None:
             stored = asdict(replace(options, source=absolute_source(table.source)))
             sample = np.unique(hashes[self.parts == TRAIN])[:ROW_SAMPLE].view(np.int64).tolist()
+            found = {"group": group, "subgroup": subgroup}
+            roles = {role: table.names[column] for role, column in found.items() if column is not None}
+            split = fingerprint(self.parts)
             record = TableRecord(
-                stored, features, table.names[label], names, rows_fingerprint, fingerprint(self.parts), sample, doubts
+                stored, features, table.names[label], names, rows_fingerprint, split, sample, doubts, roles
             )
         elif self.is_new and may_be_new:
             self.parts[:] = TEST
-            features.warn_of_changed_columns(table, self.x)
+            encoder.changes.warn(table.source)
             _warn_of_training_rows(table.source, hashes, record)
         elif self.is_new:
             raise ValueError(
@@ -190,7 +212,7 @@ class TableData(LightningDataModule):
         )
         expect += record.features.names if record else []
         values = record.names if record else as_names(options.protected)
-        return concatenate(list(source_chunks(str(options.source), options.reading, expect, values)))
+        return concatenate(list(source_chunks(str(options.source), options.reading(record), expect, values)))
 
     def _find_label(self, table: Table) -> int:
         if self.options.label is None:
@@ -225,21 +247,23 @@ class TableData(LightningDataModule):
             raise ValueError(message)
         return labels, names
 
-    def _choose_features(self, table: Table, label: int, group: int | None, doubts: list[str]) -> tuple[Features, Any]:
-        if group == label:
-            raise ValueError(f"--data.label and --data.group both name the column {table.names[label]!r}.")
+    def _choose_features(self, table: Table, taken: set[int | None], labels: Rows | None) -> tuple[Features, Any]:
         ignored, declared = _find_all(table, self.options.ignore), _find_all(table, self.options.categorical)
-        columns = [
-            column for column in range(len(table.names)) if column not in {label, group} and column not in ignored
-        ]
-        features, x = choose_features(table, columns, declared, as_written=self.options.codes_as_written)
-        if group is None:
-            text = {table.find(features.names[place]) for place in features.categorical}
-            named = {column for column in columns if GROUP_NAME.fullmatch(table.names[column])}
-            subgroup = _find_all(table, self.options.subgroup)
-            for column in sorted((text | named | ignored) - declared - subgroup - {label}):
+        columns = [column for column in range(len(table.names)) if column not in taken and column not in ignored]
+        return choose_features(table, columns, declared, as_written=self.options.codes_as_written, labels=labels)
+
+    def _check_for_groups(self, table: Table, label: int, features: Features) -> list[str]:
+        """Check each column that may name undeclared groups, and return the warnings for the certificate."""
+        ignored, declared = _find_all(table, self.options.ignore), _find_all(table, self.options.categorical)
+        text = {table.find(features.names[place]) for place in features.categorical}
+        named = {column for column, name in enumerate(table.names) if GROUP_NAME.fullmatch(name)}
+        subgroup = _find_all(table, self.options.subgroup)
+        doubts, problems = [], Problems()
+        for column in sorted((text | named | ignored) - declared - subgroup - {label}):
+            with problems.collect():
                 doubts += check_for_groups(table, column, self.labels, is_feature=column not in ignored)
-        return features, x
+        problems.refuse()
+        return doubts
 
     def _handle_repeats(self, table: Table, hashes: Any, doubts: list[str], *, report: bool) -> Any:
         """Drop repeated rows if the user asked for that, or else warn of them. Return the hashes of the rows kept."""
@@ -273,6 +297,14 @@ def _find_all(table: Table, value: Any) -> set[int]:
     """Find a list of columns, which may also be written a,b."""
     names = [part for name in as_names(value) for part in ([name] if table.matches(name) else name.split(","))]
     return {table.find(name.strip()) for name in names}
+
+
+def _check_label_is_no_feature(table: Table, label: int, inputs: Sequence[int | None]) -> None:
+    if label in inputs:
+        raise ValueError(
+            f"{table.source}, column {table.names[label]!r} cannot hold the labels: the model reads it as an input. "
+            "Give the file the training file's columns, in their order, and leave out --data.label."
+        )
 
 
 def _warn_of_training_rows(source: str, hashes: Any, record: TableRecord) -> None:

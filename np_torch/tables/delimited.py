@@ -7,7 +7,6 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from itertools import chain, islice
 from typing import IO, TextIO
 
@@ -94,9 +93,9 @@ def _read(text: _LineReader, options: ReadOptions, expect: Collection[str]) -> I
     for row in reader:
         sample.append(row)
         line_ends.append(reader.line_num)
-    layout = find_layout(source, sample, options.header, expect)
+    layout = find_layout(source, sample, options, expect)
     body = sample[layout.start :]
-    decimal = options.decimal or infer_decimal_mark(cell for row in body for cell in row[:SAMPLE_COLUMNS])
+    decimal = infer_decimal_mark(cell for row in body for cell in row[:SAMPLE_COLUMNS])
     if (
         decimal is None
         and separator == ";"
@@ -114,7 +113,7 @@ def _read(text: _LineReader, options: ReadOptions, expect: Collection[str]) -> I
             block = "".join(_keep_quoted_cells(list(io.StringIO(block)), separator, width))
             columns = to_columns(source, _parse_irregular(block, text, separator, number), number, width)
         rows = np.arange(number, number + len(columns[0]))
-        yield Table(source, layout.names, columns, rows, replace(options, decimal=decimal), layout.has_header)
+        yield Table(source, layout.names, columns, rows, options, layout.has_header, separator, decimal)
         number, block = number + len(rows), text.read(block_size)
 
 

@@ -1,22 +1,25 @@
-"""Turn a table's columns into the matrix that a network takes.
+"""Choose the columns of a training table that a network takes, and record how each was read.
 
-Nothing here is estimated. A column's kind follows from its name or from any one of its cells (a mixed column is
-refused), and a category's code from its text. So held-out rows cannot shape the model, beyond leaving out a column
-that is empty or holds dates.
+Nothing that the model uses is estimated here. A column's kind follows from its name or from any one of its cells (a
+mixed column is refused), and a category's code from its text. So held-out rows cannot shape the model, beyond leaving
+out a column that is all but empty or holds dates.
 """
 
 import re
 import zlib
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from np_torch.tables.messages import listing, note, warn
-from np_torch.tables.table import Categories, Table, unquote, value_key
+from np_torch.tables.decimals import mark_to_record
+from np_torch.tables.messages import Problems, listing, note, warn
+from np_torch.tables.readings import ColumnReading, FileReading, rough_range, unit_of
+from np_torch.tables.table import Categories, Table, unquote
 
 Matrix = NDArray[np.float32]
 CODES = 1 << 24  # float32 holds every whole number below this
@@ -37,7 +40,8 @@ AMOUNT = re.compile(r"[-+]?[$€£¥] ?[\d.,]+|[-+]?[\d.,]+ ?[%$€£¥]")
 # In fewer rows, distinct values are no sign of an identifier.
 FEWEST_ROWS = 30
 REMEMBERED_CODES = 100
-MOST_LOST_ZEROS = 8
+# A column with one value for every FEWEST_ROWS rows or fewer, and at most this many, has only stray cells.
+MOST_STRAY_CELLS = 3
 
 
 @dataclass(frozen=True)
@@ -54,110 +58,126 @@ class Features:
     """Whether 'a' and a are two categories, as in a checkpoint that lacks this field."""
     codes_as_written: bool = False
     """Whether 042 and 0042 are two categories. In a checkpoint that lacks this field they are one."""
+    reading: FileReading | None = None
+    """How the training file was read. Checkpoints of formats 1 to 3 do not say."""
 
-    def locate(self, table: Table) -> list[int | None]:
-        """Find each feature in `table` by name; None for an identifier that it lacks."""
-        if not table.has_header and self.names[0].isdecimal():
-            return [table.find(name) for name in self.names]
-        absent = [place for place, name in enumerate(self.names) if not table.matches(name)]
-        if lacking := [self.names[place] for place in absent if place not in self.identifiers]:
-            raise ValueError(
-                f"{table.source} lacks columns that the model needs: {listing(lacking)}. "
-                f"Its columns are {listing(table.names)}."
-            )
-        return [None if place in absent else table.find(name) for place, name in enumerate(self.names)]
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> "Features":
+        """Rebuild the features from what `dataclasses.asdict` made of them."""
+        reading = stored.get("reading")
+        if reading is not None:
+            reading = FileReading(**{**reading, "columns": [ColumnReading(**one) for one in reading["columns"]]})
+        return cls(**{**stored, "reading": reading})
 
-    def encode(self, table: Table) -> Matrix:
-        """Return the table as a float32 matrix, with hashed codes for categories and NaN for missing values."""
-        categorical = set(self.categorical)
-        columns = np.zeros((len(self.names), len(table)), dtype=np.float32)
-        for place, column in enumerate(self.locate(table)):
-            if column is None:
-                continue
-            if place in categorical:
-                columns[place] = _codes(self._categories(table, column))
-            else:
-                columns[place] = _numbers(table, column)
-        return np.ascontiguousarray(columns.T)
-
-    def warn_of_changed_columns(self, table: Table, x: Matrix) -> None:
-        """Warn of a column that is empty, or whose values seem to be spelt differently than in training."""
-        empty = np.flatnonzero(np.isnan(x).all(axis=0) & (len(x) >= FEWEST_ROWS))
-        if names := [self.names[place] for place in empty if place not in self.identifiers]:
-            warn(f"{table.source} has no values in {listing(names)}. The guarantee holds only for rows as in training.")
-        columns = self.locate(table)
-        for place, common in zip(self.categorical, self.common_codes, strict=True):
-            codes, column = x[~np.isnan(x[:, place]), place], columns[place]
-            keys = []
-            if self.codes_as_written and common and column is not None:
-                keys = self._categories(table, column).keys
-            if pair := _code_with_other_zeros(keys, common):
-                warn(
-                    f"{table.source}, column {self.names[place]!r} has {pair[0]!r} where training had {pair[1]!r}, and "
-                    "they are two categories. If a spreadsheet has changed the zeros, restore them: the guarantee "
-                    "holds only for rows as in training."
-                )
-            elif common and len(codes) >= FEWEST_ROWS and not np.isin(codes, common).any():
-                warn(
-                    f"{table.source}, column {self.names[place]!r}: none of its values was common in training. "
-                    "The guarantee holds only for rows like those."
-                )
-
-    def _categories(self, table: Table, column: int) -> Categories:
-        return table.categories(column, keep_quotes=self.keep_quotes, as_written=self.codes_as_written)
+    @property
+    def known_header(self) -> tuple[str, ...] | None:
+        """The names that a later file's header must have: none if training had no header, and None if unknown."""
+        if self.reading is None:
+            return None
+        needed = (name for feature, name in enumerate(self.names) if feature not in self.identifiers)
+        return tuple(needed) if self.reading.has_header else ()
 
 
 def choose_features(
-    table: Table, columns: Sequence[int], categorical: Collection[int], *, as_written: bool = True
+    table: Table,
+    columns: Sequence[int],
+    categorical: Collection[int],
+    *,
+    as_written: bool = True,
+    labels: NDArray[np.int64] | None = None,
 ) -> tuple[Features, Matrix]:
-    """Decide which columns are numeric, categorical or left out, tell the user, and encode the table."""
+    """Decide which columns are numeric, categorical or left out, tell the user, and encode the table.
+
+    With the rows' `labels`, each recorded range covers every class.
+    """
+    labels = np.zeros(len(table), dtype=np.int64) if labels is None else labels
     names: list[str] = []
-    coded, vectors, empty = [], [], []
+    coded, vectors, readings, empty = [], [], [], []
+    problems = Problems()
     for column in columns:
-        name = table.names[column]
-        table.find(name)  # refuses a name that two columns share
-        is_index = column == 0 and table.has_header and name == "1"  # pandas writes it without a name
-        if column in categorical or is_index or IDENTIFIER_NAME.fullmatch(unquote(name)):
-            vector = None
-        else:
-            vector = _numbers_unless_text(table, column)
-        values = None
-        if vector is None:
-            values = table.categories(column, as_written=as_written)
-            vector = _codes(values)
-        if np.isnan(vector).all():
-            empty.append(name)
-            continue
-        if values is not None:
-            first = values.names[values.codes[np.isnan(vector).argmin()]]
-            if column not in categorical and (date := _example_of_dates(values)):
-                note(
-                    f"Column {name!r} holds dates, such as {listing([date])}, and is left out: new rows will not share "
-                    "them. Make them numbers, such as an age in days, or add the column to --data.categorical."
-                )
+        with problems.collect():
+            is_declared = column in categorical
+            vector, values = _read_column(table, column, is_declared=is_declared, as_written=as_written)
+            filled = ~np.isnan(vector)
+            if not filled.any() or (_are_strays(filled) and not is_declared):
+                empty.append(column)
                 continue
-            if column not in categorical and AMOUNT.fullmatch(first):
-                warn(
-                    f"Column {name!r} holds amounts, such as {first!r}, and each counts as a category, which "
-                    "new rows may not share. Make them plain numbers, or add the column to --data.ignore."
-                )
-            coded.append(len(names))
-        elif _looks_like_row_numbers(vector):
-            warn(f"Column {name!r} looks like a row number, which new rows will not share. Add it to --data.ignore.")
-        else:
-            table.warn_of_merged_codes(column, "one number. If they are codes, add the column to --data.categorical")
-        names.append(name)
-        vectors.append(vector)
+            if values is None:
+                _warn_of_odd_numbers(table, column, vector)
+            elif is_declared or _check_text(table.names[column], values):
+                coded.append(len(names))
+            else:
+                continue
+            names.append(table.names[column])
+            vectors.append(vector)
+            readings.append(_record_column(table, column, vector, labels, is_numeric=values is None))
+    problems.refuse()
     if empty:
-        note(f"Left out, being empty: {listing(empty)}.")
+        note(f"Left out, being empty or nearly so: {listing([table.names[column] for column in empty])}.")
 
     identifiers, common_codes = _summarize_categories(table, names, coded, vectors)
     if len(identifiers) == len(names):
         raise ValueError(
             f"{table.source} has no column to learn from, besides the label, identifiers, dates and ignored ones."
         )
-    features = Features(names, coded, identifiers, common_codes, keep_quotes=False, codes_as_written=as_written)
+    width = 1 + max(set(range(len(table.names))) - set(empty))
+    reading = FileReading(readings, table.has_header, width, len(table.names) - width, table.decimal_hint)
+    features = Features(
+        names, coded, identifiers, common_codes, keep_quotes=False, codes_as_written=as_written, reading=reading
+    )
     return features, np.stack(vectors, axis=1)
+
+
+def _read_column(table: Table, column: int, *, is_declared: bool, as_written: bool) -> tuple[Matrix, Categories | None]:
+    """Return a column as the network takes it, and its categories if it is not numeric."""
+    name = table.names[column]
+    table.find(name)  # refuses a name that two columns share
+    is_index = column == 0 and table.has_header and name == "1"  # pandas writes it without a name
+    is_coded = is_declared or is_index or IDENTIFIER_NAME.fullmatch(unquote(name))
+    if not is_coded and (vector := _numbers_unless_text(table, column)) is not None:
+        return vector, None
+    values = table.categories(column, as_written=as_written)
+    return category_codes(values), values
+
+
+def _are_strays(filled: NDArray[np.bool_]) -> bool:
+    """Return whether so few cells are filled that they are notes in the margin, and teach nothing."""
+    return bool(filled.sum() <= min(MOST_STRAY_CELLS, len(filled) / FEWEST_ROWS))
+
+
+def _check_text(name: str, values: Categories) -> bool:
+    """Return whether a column of text is to be kept, and tell the user if it holds dates or amounts."""
+    if date := _example_of_dates(values):
+        note(
+            f"Column {name!r} holds dates, such as {listing([date])}, and is left out: new rows will not share "
+            "them. Make them numbers, such as an age in days, or add the column to --data.categorical."
+        )
+        return False
+    first = next(value for key, value in zip(values.keys, values.names, strict=True) if key)
+    if AMOUNT.fullmatch(first):
+        warn(
+            f"Column {name!r} holds amounts, such as {first!r}, and each counts as a category, which "
+            "new rows may not share. Make them plain numbers, or add the column to --data.ignore."
+        )
+    return True
+
+
+def _warn_of_odd_numbers(table: Table, column: int, vector: Matrix) -> None:
+    if _looks_like_row_numbers(vector):
+        name = table.names[column]
+        warn(f"Column {name!r} looks like a row number, which new rows will not share. Add it to --data.ignore.")
+    else:
+        table.warn_of_merged_codes(column, "one number. If they are codes, add the column to --data.categorical")
+
+
+def _record_column(
+    table: Table, column: int, vector: Matrix, labels: NDArray[np.int64], *, is_numeric: bool
+) -> ColumnReading:
+    filled, unit = float(f"{1 - np.isnan(vector).mean():.2g}"), unit_of(table.columns[column])
+    if not is_numeric:
+        return ColumnReading(column, filled, unit)
+    low, high = rough_range(vector, labels)
+    return ColumnReading(column, filled, unit, mark_to_record(table, column), low, high, bool((vector == 0).any()))
 
 
 def _summarize_categories(
@@ -188,28 +208,14 @@ def _example_of_dates(values: Categories) -> str | None:
     return values.names[dates.argmax()] if 2 * counts[dates].sum() > counts.sum() else None
 
 
-def _code(key: str) -> int:
+def category_code(key: str) -> int:
+    """Return the whole number that stands for a category."""
     return zlib.crc32(key.encode()) % CODES
 
 
-def _codes(values: Categories) -> Matrix:
-    return np.array([_code(key) if key else np.nan for key in values.keys], dtype=np.float32)[values.codes]
-
-
-def _code_with_other_zeros(keys: Sequence[str], common: Collection[int]) -> tuple[str, str] | None:
-    """Find a new value that differs only in its zeros from a common training value that is now absent.
-
-    Return both, such as 42 and 042, or None.
-    """
-    common = set(common)
-    lacking = common - set(map(_code, keys))
-    for key in keys if lacking else ():
-        if _code(key) not in common and (plain := value_key(key)).replace(".", "", 1).isdecimal():
-            endings = ("", "0", "00") if "." in plain else ("", ".00")
-            for other in ("0" * zeros + plain + ending for zeros in range(MOST_LOST_ZEROS + 1) for ending in endings):
-                if _code(other) in lacking:
-                    return key, other
-    return None
+def category_codes(values: Categories) -> Matrix:
+    """Return each row's `category_code`, or NaN for a missing value."""
+    return np.array([category_code(key) if key else np.nan for key in values.keys], dtype=np.float32)[values.codes]
 
 
 def _numbers_unless_text(table: Table, column: int) -> Matrix | None:
@@ -218,8 +224,10 @@ def _numbers_unless_text(table: Table, column: int) -> Matrix | None:
         return None  # as TRUE and FALSE are in a CSV file
     values, words = table.numbers_and_words(column)
     if not words.any():
-        return _to_float32(table, column, values)
+        return to_float32(table, column, values)
     numbers = ~np.isnan(values)
+    if _are_strays(numbers | words):
+        return np.full(len(table), np.nan, dtype=np.float32)
     if not (numbers & ~np.asarray(pc.starts_with(table.text(column), "'"))).any():
         return None  # among words, a number in quotes is a category: '1', '2', '3 or more'
     word, number = int(words.argmax()), int(numbers.argmax())
@@ -230,18 +238,8 @@ def _numbers_unless_text(table: Table, column: int) -> Matrix | None:
     )
 
 
-def _numbers(table: Table, column: int) -> Matrix:
-    values, words = table.numbers_and_words(column)
-    if words.any():
-        truth = table.categories(column)
-        if set(truth.keys) <= {"0", "1", ""}:  # TRUE and FALSE for 1 and 0
-            values = np.array([float(key or "nan") for key in truth.keys])[truth.codes]
-        else:
-            values = table.numbers(column)
-    return _to_float32(table, column, values)
-
-
-def _to_float32(table: Table, column: int, values: NDArray[np.float64]) -> Matrix:
+def to_float32(table: Table, column: int, values: NDArray[np.float64]) -> Matrix:
+    """Return a column's `values` as float32. Refuse one that does not fit."""
     too_large = np.abs(values) > np.finfo(np.float32).max
     if too_large.any():
         row = int(too_large.argmax())

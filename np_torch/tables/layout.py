@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import pyarrow as pa
 
 from np_torch.tables.messages import listing, note
-from np_torch.tables.table import Cells, decimal_marks, is_word, normalize
+from np_torch.tables.table import Cells, ReadOptions, decimal_marks, is_word, normalize
 
 Row = Sequence[str]
 SAMPLE_ROWS = 200
@@ -33,17 +33,20 @@ def used_width(row: Row) -> int:
     return width
 
 
-def find_layout(source: str, sample: Sequence[Row], header: int | None, expect: Collection[str]) -> Layout:
+def find_layout(source: str, sample: Sequence[Row], options: ReadOptions, expect: Collection[str]) -> Layout:
     """Find the header and the first row of data. `expect` holds names that the header probably has."""
+    header = options.header
     filled = [place for place, row in enumerate(sample) if used_width(row)]
     if not filled:
         raise ValueError(f"{source} is empty.")
     if header is None:
         top = _row_with_names(sample, expect)
+        if top is None and options.known_header:
+            top = _row_with_all(sample, options.known_header)
         has_header = top is not None
         if top is None:
             top = _first_table_row(sample, filled)
-            has_header = _is_header(sample[top], sample[top + 1 :])
+            has_header = _is_header(sample[top], sample[top + 1 :], if_in_doubt=options.known_header != ())
     elif header and header - 1 not in filled:
         raise ValueError(
             f"{source}: row {header} cannot be the header. It must be a filled row from 1 to {len(sample)}."
@@ -93,6 +96,12 @@ def _row_with_names(sample: Sequence[Row], expect: Collection[str]) -> int | Non
     return top if found[top] and any(not _recurs(row, below, [column]) for column in names) else None
 
 
+def _row_with_all(sample: Sequence[Row], names: Collection[str]) -> int | None:
+    """Return the position of the first row with all of a known header's names. Names such as 2024 look like data."""
+    wanted = set(map(normalize, names))
+    return next((place for place, row in enumerate(sample[:30]) if wanted <= set(map(normalize, row))), None)
+
+
 def _first_table_row(sample: Sequence[Row], filled: Sequence[int]) -> int:
     """Return the position of the first row that is as wide as the table, and so is no title."""
     width = Counter(used_width(sample[place]) for place in reversed(filled)).most_common(1)[0][0]
@@ -103,7 +112,8 @@ def _first_table_row(sample: Sequence[Row], filled: Sequence[int]) -> int:
     return filled[0]
 
 
-def _is_header(row: Row, below: Sequence[Row]) -> bool:
+def _is_header(row: Row, below: Sequence[Row], *, if_in_doubt: bool) -> bool:
+    """Return whether `row` names the columns. Without numbers below it, that may be in doubt."""
     columns = range(min(len(row), SAMPLE_COLUMNS))
     names = [cell.strip() for cell in row if cell.strip()]
     if len(names) > 2 and names == [str(number) for number in range(len(names))]:
@@ -112,7 +122,7 @@ def _is_header(row: Row, below: Sequence[Row]) -> bool:
     if not words or _recurs(row, below, words):
         return False
     numeric = _numeric_columns(row, below)
-    return not numeric or bool(set(numeric) & set(words))
+    return bool(set(numeric) & set(words)) if numeric else if_in_doubt
 
 
 def _numeric_columns(row: Row, below: Sequence[Row]) -> list[int]:

@@ -13,10 +13,11 @@ from typing import IO, Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from np_torch.tables.delimited import read_delimited
 from np_torch.tables.messages import listing, note, parsing
-from np_torch.tables.table import ReadOptions, Table, concatenate
+from np_torch.tables.table import Cells, ReadOptions, Table, concatenate, is_word
 from np_torch.tables.workbooks import read_xls_or_ods, read_xlsx
 
 MOST_BYTES = 4 << 30
@@ -80,11 +81,11 @@ def read_chunks(
         if kind == "parquet" or path.suffix.lower() == ".parquet":
             chunks = _read_parquet(source, Path(file.name), options)
         elif kind == "xlsx":
-            chunks = _without_empty_rows(read_xlsx(source, file, options, expect))
+            chunks = _rows_of_data(read_xlsx(source, file, options, expect))
         elif kind in ("xls", "ods"):
-            chunks = _without_empty_rows(read_xls_or_ods(source, file, size, options, expect))
+            chunks = _rows_of_data(read_xls_or_ods(source, file, size, options, expect))
         else:
-            chunks = _without_empty_rows(read_delimited(source, file, options, expect, values))
+            chunks = _rows_of_data(read_delimited(source, file, options, expect, values))
         stack.enter_context(closing(chunks))  # before the file that it reads
         if (first := next(chunks, None)) is None:
             raise ValueError(f"{path} has no rows of data.")
@@ -117,6 +118,55 @@ def _check_size(source: str, size: int, limit: int, unit: str) -> None:
         raise ValueError(f"{source} has {size:,} {unit}, and the limit is {limit:,}. Split it, or use the Python API.")
 
 
+def _rows_of_data(chunks: Iterator[Table]) -> Generator[Table, None, None]:
+    """Leave out empty rows, and the header where it comes again, as when one export is pasted under another."""
+    repeats = []
+    for chunk in _without_empty_rows(chunks):
+        if found := _repeated_headers(chunk):
+            repeats += chunk.rows[found].tolist()
+            chunk = _without_rows(chunk, np.isin(np.arange(len(chunk)), found))
+        if len(chunk):
+            yield chunk
+    if repeats:
+        more = f" and {len(repeats) - 1:,} more" if len(repeats) > 1 else ""
+        note(f"{chunk.source}: the header comes again in row {repeats[0]}{more}, and is skipped there.")
+
+
+def _repeated_headers(chunk: Table) -> list[int]:
+    """Return the rows that repeat the header. Refuse one that has its names in another order."""
+    # With one column, or only numbers for names, a row of data may equal the header.
+    if not chunk.has_header or len(chunk.names) < 2 or not any(map(is_word, chunk.names)):
+        return []
+    written = ["" if name == str(place) else name for place, name in enumerate(chunk.names, 1)]  # unnamed columns
+    names = _as_names(pa.array(written))
+    rows = np.arange(len(chunk))
+    for cells in chunk.columns:
+        candidates = cells if len(rows) == len(chunk) else cells.take(rows)
+        rows = rows[np.asarray(pc.is_in(_as_names(candidates), names))]
+        if not len(rows):
+            return []
+    header, repeats = names.to_pylist(), []
+    columns = [_as_names(cells.take(rows)).to_pylist() for cells in chunk.columns]
+    for row, *cells in zip(rows.tolist(), *columns, strict=True):
+        if cells == header:
+            repeats.append(row)
+        elif sorted(cells) == sorted(header):
+            raise ValueError(
+                f"{chunk.source}, row {chunk.rows[row]}: the header comes again, in another order. "
+                "Give the rows below it the order of those above, or put them in a file of their own."
+            )
+    return repeats
+
+
+def _as_names(cells: Cells) -> Cells:
+    return pc.utf8_lower(pc.utf8_trim(cells, " \t\"'\ufeff"))  # a joined file keeps its byte order mark
+
+
+def _without_rows(chunk: Table, dropped: NDArray[np.bool_]) -> Table:
+    keep = pa.array(~dropped)
+    return replace(chunk, columns=[cells.filter(keep) for cells in chunk.columns], rows=chunk.rows[~dropped])
+
+
 def _without_empty_rows(chunks: Iterator[Table]) -> Generator[Table, None, None]:
     first, last, kept = None, None, 0
     for chunk in chunks:
@@ -126,8 +176,7 @@ def _without_empty_rows(chunks: Iterator[Table]) -> Generator[Table, None, None]
             if not empty.any():
                 break
         else:
-            keep = pa.array(~empty)
-            chunk = replace(chunk, columns=[cells.filter(keep) for cells in chunk.columns], rows=chunk.rows[~empty])
+            chunk = _without_rows(chunk, empty)
         if len(chunk):
             first, last = first or chunk.rows[0], chunk.rows[-1]
             kept += len(chunk)

@@ -8,6 +8,7 @@ from np_torch.errors import CheckpointError
 from np_torch.heads.base import Head
 from np_torch.heads.multiclass import NPMulticlassHead
 from np_torch.heads.storage import FORMAT, check_format
+from np_torch.tables.encoder import Encoder
 from np_torch.tables.features import Features
 
 # Lightning keeps a DataModule's hyperparameters in every checkpoint, even one of weights only.
@@ -32,12 +33,22 @@ class TableRecord:
     """Hashes of some training rows, to notice a test file that holds them."""
     doubts: list[str] = field(default_factory=list)
     """Warnings that the rows may not be independent."""
+    roles: dict[str, str] = field(default_factory=dict)
+    """The names of the "group" and "subgroup" columns, which the options may give by number."""
 
     @property
     def protected(self) -> list[str]:
         """The names of the protected labels, by priority."""
         given = self.options["protected"]
         return self.names[: len(given) if isinstance(given, list) else 1]
+
+    def column_for(self, role: str) -> Any:
+        """Return the name of the "group" or "subgroup" column, or None if there was none."""
+        return self.roles.get(role, self.options.get(role))
+
+    def encoder(self) -> Encoder:
+        """Return an encoder for one later file."""
+        return Encoder(self.features, self.label, self.names)
 
     def to_hyperparameters(self) -> dict[str, Any]:
         return {TABLE_KEY: {"format": FORMAT, **asdict(self)}}
@@ -51,7 +62,7 @@ class TableRecord:
         fields = dict(stored)
         check_format(fields.pop("format", None), f"The table record of {name}")
         try:
-            return cls(**{**fields, "features": Features(**fields["features"])})
+            return cls(**{**fields, "features": Features.from_dict(fields["features"])})
         except (KeyError, TypeError) as error:
             raise CheckpointError(f"The table record of {name} is damaged: {error!r}.") from error
 

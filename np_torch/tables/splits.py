@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from np_torch.errors import UnsafeSetupError
 from np_torch.statistics.split import Rows
+from np_torch.tables.features import IDENTIFIER_NAME
 from np_torch.tables.messages import warn
 from np_torch.tables.table import Table
 
@@ -97,10 +98,27 @@ def check_for_groups(table: Table, column: int, labels: Rows, *, is_feature: boo
         f"like, the rows are not independent and the guarantee needs --data.group {name!r}."
     )
     keeps_to_labels = pure >= 0.95 and pure - by_chance > 0.2
+    is_named_so = GROUP_NAME.fullmatch(name.lower().removesuffix("id"))
+    if not (is_feature or is_named_so) and _holds_measurements(table, column, keeps_to_labels=keeps_to_labels):
+        return []
     if is_feature and keeps_to_labels:
         raise UnsafeSetupError(
             f"{message} Nearly each keeps to one label, as patients do. "
             "If it is an ordinary feature, say so with --data.categorical."
         )
     warn(message)
-    return [message] if keeps_to_labels or GROUP_NAME.fullmatch(name.lower().removesuffix("id")) else []
+    return [message] if keeps_to_labels or is_named_so else []
+
+
+def _holds_measurements(table: Table, column: int, *, keeps_to_labels: bool) -> bool:
+    """Return whether a column's values repeat only as rounded measurements do, such as ages or weights."""
+    if IDENTIFIER_NAME.fullmatch(table.names[column]):
+        return False
+    values, words = table.numbers_and_words(column, table.decimal or ".")
+    numbers = values[np.isfinite(values)]
+    if words.sum() >= len(numbers):  # a few cells may say "<5"
+        return False
+    # Whole numbers may count patients, whose rows tend to share a label or to follow each other.
+    runs = 1 + np.count_nonzero(np.diff(numbers))
+    come_in_runs = runs == len(np.unique(numbers))
+    return bool((numbers % 1).any() or not (keeps_to_labels or come_in_runs))

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Context, Decimal
 from functools import cached_property
 from typing import Any
@@ -41,6 +41,8 @@ class ReadOptions:
     sheet: str | None = None
     prefix: str = "--"
     """What the names of these options begin with on the command line, for messages."""
+    known_header: tuple[str, ...] | None = None
+    """For a model's later file: names in the training file's header, or none if it had no header."""
 
 
 @dataclass(frozen=True)
@@ -64,11 +66,25 @@ class Table:
     rows: NDArray[np.int64]
     """Each row's number in the file, as a spreadsheet would show it."""
     options: ReadOptions
-    """The user's options. If they give no decimal mark, it is the one that the file's cells show."""
     has_header: bool = True
+    separator: str | None = None
+    shown_decimal: str | None = None
+    """The decimal mark that the top rows of a text file show."""
+    float_columns: frozenset[int] = frozenset()
+    """The columns in which a workbook stores fractions as numbers. Their decimal mark is ours, and beyond doubt."""
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    @property
+    def decimal(self) -> str | None:
+        """The decimal mark that the user gave, or else the one that the file shows."""
+        return self.options.decimal or self.shown_decimal
+
+    @property
+    def decimal_hint(self) -> str | None:
+        """The decimal mark that the file suggests. Commas between cells are seldom used within numbers."""
+        return self.shown_decimal or ("." if self.separator == "," else None)
 
     def matches(self, name: str) -> list[int]:
         """Return the columns called `name`: exactly if any are, else apart from letter case, spaces and quotes."""
@@ -110,28 +126,33 @@ class Table:
                 "numbers nor text."
             ) from error
 
-    def numbers(self, column: int) -> NDArray[np.float64]:
+    def numbers(self, column: int, decimal: str | None = None) -> NDArray[np.float64]:
         """Return a column of numbers, with NaN for missing values."""
-        values, words = self.numbers_and_words(column)
+        values, words = self.numbers_and_words(column, decimal)
         if words.any():
             row, count = int(words.argmax()), int(words.sum())
             more = f", nor are {count - 1:,} more cells" if count > 1 else ""
             raise ValueError(f"{self.where(row, column)}: {self.cell(row, column)} is not a number{more}.")
         return values
 
-    def numbers_and_words(self, column: int) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
-        """Return the numbers in a column, and where a cell is neither a number nor missing."""
-        cells = self.columns[column]
+    def numbers_and_words(
+        self, column: int, decimal: str | None = None
+    ) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
+        """Return the numbers in a column, and where a cell is neither a number nor missing.
+
+        A number that either decimal mark explains is read with `decimal`, which is by default the file's.
+        """
+        cells, decimal = self.columns[column], decimal or self.decimal
         typed = not pa.types.is_string(cells.type)
-        if (typed or self.options.decimal != ",") and (values := plain_numbers(cells)) is not None:
+        if (typed or decimal != ",") and (values := plain_numbers(cells)) is not None:
             return values, np.zeros(len(values), dtype=bool)
         text = clean_numbers(self.text(column))
-        if self.options.decimal != "," and (values := plain_numbers(text)) is not None:
+        if decimal != "," and (values := plain_numbers(text)) is not None:
             return values, np.zeros(len(values), dtype=bool)
 
-        first, second = (",", ".") if self.options.decimal == "," else (".", ",")
+        first, second = (",", ".") if decimal == "," else (".", ",")
         values, words = numbers_with(first, text)
-        if self.options.decimal and not words.any():
+        if decimal and not words.any():
             return values, words
         other_values, other_words = numbers_with(second, text)
         if other_words.sum() < words.sum():
@@ -212,7 +233,8 @@ def concatenate(chunks: Sequence[Table]) -> Table:
         for parts in zip(*(chunk.columns for chunk in chunks), strict=True)
     ]
     rows = np.concatenate([chunk.rows for chunk in chunks])
-    return Table(first.source, first.names, columns, rows, first.options, first.has_header)
+    float_columns = frozenset(column for chunk in chunks for column in chunk.float_columns)
+    return replace(first, columns=columns, rows=rows, float_columns=float_columns)
 
 
 def _number_pattern(mark: str, thousands: str) -> str:

@@ -62,10 +62,11 @@ def read_xls_or_ods(
 
 
 def _read_sheet(source: str, sheet: _Sheet, options: ReadOptions, expect: Collection[str]) -> Iterator[Table]:
-    rows = ([_cell_text(value, options.decimal) for value in row] for row in sheet.rows())
+    rows = sheet.rows()
     with parsing(source, XLSX):  # xlsx is parsed lazily; the other formats are in memory by now
         sample = list(islice(rows, SAMPLE_ROWS))
-    layout = find_layout(source, _padded(sample, max(map(used_width, sample), default=0)), options.header, expect)
+    top = _as_text(sample, options.decimal)
+    layout = find_layout(source, _padded(top, max(map(used_width, top), default=0)), options, expect)
     body = chain(sample[layout.start :], rows)
     number, width = layout.start + 1, len(layout.names)
     while True:
@@ -73,8 +74,10 @@ def _read_sheet(source: str, sheet: _Sheet, options: ReadOptions, expect: Collec
             block = list(islice(body, max(1, CHUNK_CELLS // width)))
         if not block:
             return
-        columns = to_columns(source, _padded(block, width), number, width)
-        yield Table(source, layout.names, columns, np.arange(number, number + len(block)), options, layout.has_header)
+        columns = to_columns(source, _padded(_as_text(block, options.decimal), width), number, width)
+        floats = frozenset(column for row in block for column, value in enumerate(row) if isinstance(value, float))
+        numbers = np.arange(number, number + len(block))
+        yield Table(source, layout.names, columns, numbers, options, layout.has_header, float_columns=floats)
         number += len(block)
 
 
@@ -101,6 +104,10 @@ def _choose_sheet(source: str, sheets: list[_Sheet], options: ReadOptions, expec
             f"{source}: reading the sheet {chosen.title!r}, of {listing(titles)}. {options.prefix}sheet picks another."
         )
     return chosen
+
+
+def _as_text(rows: list[Sequence[object]], decimal: str | None) -> list[list[str]]:
+    return [[_cell_text(value, decimal) for value in row] for row in rows]
 
 
 def _cell_text(value: object, decimal: str | None) -> str:

@@ -6,6 +6,7 @@ from dataclasses import asdict
 
 import pytest
 
+from np_torch.tables.encoder import Encoder
 from np_torch.tables.features import CODES, Features, choose_features
 from np_torch.tables.labels import known_labels, read_labels
 from tests.tables.forms import as_csv, as_parquet, as_xlsx
@@ -38,13 +39,13 @@ def test_quotes_do_not_change_a_new_models_input(read):
     features, x = choose_features(read(text), range(3), ())
     assert features.categorical == [1, 2]
     assert x.T.tolist() == [[1.5, 2], codes("a", "b"), codes("1", "3 or more")]
-    assert Features(**asdict(features)).encode(read(text.replace("'", ""))).tolist() == x.tolist()
+    assert Encoder(Features.from_dict(asdict(features))).encode(read(text.replace("'", ""))).tolist() == x.tolist()
 
 
 def test_an_old_checkpoint_keeps_its_codes_and_its_dates(read):
     stored = {"names": ["'kind'", "day"], "categorical": [0, 1], "identifiers": [], "common_codes": [[], []]}
     table = read("'kind',day\n'A',2024-03-01\n'-1',2024-03-02\n'1.0',2024-03-01\n'?',2024-03-01\n")
-    assert Features(**stored).encode(table).T.tolist() == [
+    assert Encoder(Features.from_dict(stored)).encode(table).T.tolist() == [
         codes("'a'", "-1'", "'1.0'", "'?'"),
         codes("2024-03-01", "2024-03-02", "2024-03-01", "2024-03-01"),
     ]
@@ -84,7 +85,9 @@ def test_codes_are_kept_as_written_but_for_the_ending_of_a_float(read):
     features, x = choose_features(table, [0], {0})
     assert x[:, 0].tolist() == codes("042", "0042", "250.1", "250.10", "7", "7")
     stored = {name: value for name, value in asdict(features).items() if name != "codes_as_written"}
-    assert Features(**stored).encode(table)[:, 0].tolist() == codes("42", "42", "250.1", "250.1", "7", "7")
+    assert Encoder(Features.from_dict(stored)).encode(table)[:, 0].tolist() == codes(
+        "42", "42", "250.1", "250.1", "7", "7"
+    )
 
 
 def test_codes_that_count_as_one_are_named(read, capsys):
