@@ -48,8 +48,12 @@ class ChangedColumns:
         names = self.features.names
         if empty := [name for feature, name in enumerate(names) if self._is_oddly_empty(feature)]:
             warn(f"{source} has no values in {listing(empty)}. {CONSEQUENCE}")
+        fewest_far = 1 if self._most_numbers_are_far() else FEWEST_FAR
         for feature, name in enumerate(names):
-            change = self._change_of_categories(feature) if feature in self.common else self._change_of_numbers(feature)
+            if feature in self.common:
+                change = self._change_of_categories(feature)
+            else:
+                change = self._change_of_numbers(feature, fewest_far)
             if change:
                 warn(f"{source}, column {name!r}{change} {CONSEQUENCE}")
 
@@ -65,13 +69,18 @@ class ChangedColumns:
         reading = self.features.reading
         return reading is None or bool(reading.columns[feature].filled * self.rows[feature] >= FEWEST_EXPECTED)
 
-    def _change_of_numbers(self, feature: int) -> str | None:
+    def _most_numbers_are_far(self) -> bool:
+        """Return whether all numeric columns together show a change, as they may in a file of one wide row."""
+        far, compared = (np.delete(counts, self.features.categorical).sum() for counts in (self.unusual, self.compared))
+        return bool(far >= 2 * FEWEST_FAR and far > compared / 2)
+
+    def _change_of_numbers(self, feature: int, fewest_far: int) -> str | None:
         if self.features.reading is None:
             return None
         if unit := self.new_units.get(feature):
             return f" is of type {unit}, and training had plain numbers. If their unit was another, convert it."
         far, compared, recorded = self.unusual[feature], self.compared[feature], self.features.reading.columns[feature]
-        if far < FEWEST_FAR or far < FAR_SHARE * compared:
+        if far < fewest_far or far < FAR_SHARE * compared:
             return None
         return (
             f": {far:,} of {compared:,} numbers are far from those in training, about {recorded.low:g} to "

@@ -133,11 +133,16 @@ def _numeric_columns(row: Row, below: Sequence[Row]) -> list[int]:
 def _recurs(row: Row, below: Sequence[Row], columns: Collection[int]) -> bool:
     """Return whether one of these cells comes again in its column, as values do and column names do not."""
     return any(
-        normalize(other[column]) == normalize(row[column]) and other != row
+        normalize(other[column]) == normalize(row[column]) and not _is_copy(other, row)
         for other in below
         for column in columns
         if column < len(other)
     )
+
+
+def _is_copy(other: Row, row: Row) -> bool:
+    """Return whether two rows say the same. The header of a second export may begin with a byte order mark."""
+    return [normalize(cell.lstrip("\ufeff")) for cell in other] == list(map(normalize, row))
 
 
 def _mostly_numbers(cells: Sequence[str]) -> bool:

@@ -20,6 +20,8 @@ def match_columns(
         return [table.find(name) for name in features.names]
     if reading is not None and not reading.has_header and not _names_columns_by_number(table, features):
         return list(_match_by_place(table, reading, None if label is None else int(label) - 1, classes))
+    if reading is not None and not table.has_header and all(map(table.matches, features.names)):
+        return list(_match_by_place(table, reading, None, classes))  # the header's names were numbers, but not places
 
     columns: list[int | None] = [None] * len(features.names)
     lacking = []
@@ -62,7 +64,7 @@ def _match_by_place(table: Table, reading: FileReading, label: int | None, class
         if (are_neighbours or dropped == len(unused)) and not has_labels:
             return matched
     raise ValueError(
-        f"{table.source} has {width} columns, and the training file had {reading.width}. That had no header, so "
+        f"{table.source} has {width} columns, and the training file had {reading.width}. Without a header, "
         f"columns are matched by place. Give this file the same {reading.width} columns in the same order; "
         "for predict, the labels may be empty."
     )
