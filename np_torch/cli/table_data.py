@@ -21,7 +21,8 @@ from np_torch.cli.options import (
     as_names,
 )
 from np_torch.statistics.split import Rows
-from np_torch.tables.features import Features, choose_features
+from np_torch.tables.encoder import Encoder
+from np_torch.tables.features import Features, Matrix, choose_features
 from np_torch.tables.giveaways import warn_of_giveaways
 from np_torch.tables.labels import known_labels, read_labels, read_subgroups
 from np_torch.tables.messages import Problems, listing, note, warn
@@ -67,6 +68,8 @@ class TableData(LightningDataModule):
     ) -> None:
         super().__init__()
         self.options = options
+        self.labels: Rows
+        self.x: Matrix
         doubts: list[str] = []
         table = self._read(record)
         label = self._find_label(table)
@@ -79,19 +82,10 @@ class TableData(LightningDataModule):
         if group == label:
             raise ValueError(f"--data.label and --data.group both name the column {table.names[label]!r}.")
 
-        problems, labels = Problems(), None
+        encoder = None if record is None else record.encoder()
+        problems = Problems()
         with problems.collect():
-            if record is None:
-                labels, names = self._number_labels(table, label)
-            else:
-                labels = known_labels(table, label, record.names)
-        with problems.collect():
-            if record is None:
-                features, self.x = self._choose_features(table, {label, group}, labels)
-            else:
-                features, encoder = record.features, record.encoder()
-                self.x = encoder.encode(table)
-                _check_label_is_no_feature(table, label, encoder.columns)
+            features, names = self._read_labels_and_inputs(table, label, group, encoder, problems)
         with problems.collect():
             self.row_groups = None if group is None else table.complete_categories(group, "group").codes
         self.row_subgroups = None
@@ -99,11 +93,9 @@ class TableData(LightningDataModule):
             with problems.collect():
                 self.row_subgroups = read_subgroups(table, subgroup, subgroups, as_written=options.codes_as_written)
         problems.refuse()
-        assert labels is not None
-        self.labels = labels
         if record is None:
             doubts += self._check_for_groups(table, label, features) if group is None else []
-            warn_of_giveaways(features, self.x, labels)
+            warn_of_giveaways(features, self.x, self.labels)
 
         hashes = hash_rows(self.x, self.labels, skip=features.identifiers)
         rows_fingerprint = fingerprint(hashes, self.row_groups)
@@ -121,6 +113,7 @@ class TableData(LightningDataModule):
             )
         elif self.is_new and may_be_new:
             self.parts[:] = TEST
+            assert encoder is not None
             encoder.changes.warn(table.source)
             _warn_of_training_rows(table.source, hashes, record)
         elif self.is_new:
@@ -247,10 +240,28 @@ class TableData(LightningDataModule):
             raise ValueError(message)
         return labels, names
 
-    def _choose_features(self, table: Table, taken: set[int | None], labels: Rows | None) -> tuple[Features, Any]:
+    def _read_labels_and_inputs(
+        self, table: Table, label: int, group: int | None, encoder: Encoder | None, problems: Problems
+    ) -> tuple[Features, list[str]]:
+        """Set `labels` and `x`, and return the features and the labels' names. A new model has no `encoder`.
+
+        Bad labels go to `problems`, so that the inputs are checked too.
+        """
+        if encoder is not None:
+            with problems.collect():
+                self.labels = known_labels(table, label, encoder.classes)
+            self.x = encoder.encode(table)
+            _check_label_is_no_feature(table, label, encoder.columns)
+            return encoder.features, list(encoder.classes)
+        names: list[str] = []
+        self.labels = np.zeros(len(table), dtype=np.int64)
+        with problems.collect():
+            self.labels, names = self._number_labels(table, label)
         ignored, declared = _find_all(table, self.options.ignore), _find_all(table, self.options.categorical)
-        columns = [column for column in range(len(table.names)) if column not in taken and column not in ignored]
-        return choose_features(table, columns, declared, as_written=self.options.codes_as_written, labels=labels)
+        columns = sorted(set(range(len(table.names))) - ignored - {label, group})
+        as_written = self.options.codes_as_written
+        features, self.x = choose_features(table, columns, declared, as_written=as_written, labels=self.labels)
+        return features, names
 
     def _check_for_groups(self, table: Table, label: int, features: Features) -> list[str]:
         """Check each column that may name undeclared groups, and return the warnings for the certificate."""

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from np_torch.tables.features import Features
 from np_torch.tables.messages import Problems, listing, warn
 from np_torch.tables.readings import FileReading
-from np_torch.tables.table import Table, value_key
+from np_torch.tables.table import Table, is_word, value_key
 
 
 def match_columns(
@@ -43,7 +43,7 @@ def _names_columns_by_number(table: Table, features: Features) -> bool:
 
 
 def _match_by_place(table: Table, reading: FileReading, label: int | None, classes: Sequence[str]) -> list[int]:
-    """Match a file as wide as the first, or a narrower one if only one choice of missing columns explains it."""
+    """Match a file as wide as the first, or another if it is clear which columns have come or gone."""
     places, width = [column.place for column in reading.columns], len(table.names)
     if reading.width <= width <= reading.width + reading.spare:
         if label is not None and not _may_hold_labels(table, label, classes):
@@ -54,6 +54,11 @@ def _match_by_place(table: Table, reading: FileReading, label: int | None, class
         return places
 
     unused = sorted(set(range(reading.width)) - set(places))
+    if label is not None and label < width and _surely_holds_labels(table, label, classes):
+        # Then the columns up to the labels are where they were.
+        if max(places) < label:
+            return places
+        unused = [column for column in unused if column > label]
     dropped = reading.width - width
     if 0 < dropped <= len(unused):
         are_neighbours = unused[-1] - unused[0] == len(unused) - 1
@@ -68,6 +73,11 @@ def _match_by_place(table: Table, reading: FileReading, label: int | None, class
         f"columns are matched by place. Give this file the same {reading.width} columns in the same order; "
         "for predict, the labels may be empty."
     )
+
+
+def _surely_holds_labels(table: Table, column: int, classes: Sequence[str]) -> bool:
+    """Labels such as 0 and 1 could also be a feature's values; words could not."""
+    return _may_hold_labels(table, column, classes) and any(map(is_word, table.categories(column).keys))
 
 
 def _may_hold_labels(table: Table, column: int, classes: Sequence[str]) -> bool:

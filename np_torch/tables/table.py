@@ -172,11 +172,11 @@ class Table:
         spellings, codes = encoded.dictionary.to_pylist(), np.asarray(encoded.indices)
         places: dict[str, int] = {}
         keys = (value_key(text, keep_quotes=keep_quotes, as_written=as_written) for text in spellings)
-        merged = np.array([places.setdefault(key, len(places)) for key in keys], dtype=np.int64)
+        merged = [places.setdefault(key, len(places)) for key in keys]
         names = [""] * len(places)
-        for spelling in np.argsort(-np.bincount(codes), kind="stable")[::-1]:
+        for spelling in np.argsort(-np.bincount(codes), kind="stable")[::-1].tolist():
             names[merged[spelling]] = unquote(spellings[spelling])
-        return Categories(merged[codes], list(places), names)
+        return Categories(np.array(merged, dtype=np.int64)[codes], list(places), names)
 
     def labels(self, column: int) -> Categories:
         """Read a column as labels. Refuse one with missing values, or with too many different ones."""

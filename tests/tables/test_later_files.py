@@ -67,9 +67,9 @@ WHOLE_COUNTS = lines("cells;age", *(f"{count};40" for count in COUNTS))
         (GERMAN_COUNTS, "cells;age\n7.057;50,5\n", 7057),
         (GERMAN_COUNTS, 'cells,age\n"7,057",50\n', 7057),
         (GERMAN_COUNTS, 'cells,age\n"7,057",50.5\n', 7057),
-        (GERMAN_COUNTS, "cells,age\n7.057,50.5\n", 7.057),
+        (GERMAN_FRACTIONS, "cells;age\n7.057;50.5\n", 7.057),
         (GERMAN_COUNTS, "cells;age\n7057.5;50\n", 7057.5),
-        (GERMAN_COUNTS, as_xlsx([["cells", "age"], ["7.057", 50]]), 7057),
+        (GERMAN_COUNTS, as_xlsx([["cells", "age"], ["7.057", 50.5]]), 7057),
         (GERMAN_COUNTS, as_xlsx([["cells", "age"], [7.057, 50]]), 7.057),
         (GERMAN_FRACTIONS, "cells\tage\n7,057\t50\n", 7.057),
         (GERMAN_FRACTIONS, "cells,age\n7.057,50\n", 7.057),
@@ -93,6 +93,18 @@ def test_an_ambiguous_number_is_settled(learn, capsys, first, later, value):
 def test_the_record_overrules_a_files_look_with_a_warning(learn, capsys, first, later):
     assert learn(first)(later)[0, 0] == 7057
     assert "is read as 7057, but may mean 7.057" in capsys.readouterr().err
+
+
+def test_the_mark_that_other_columns_prove_is_kept_with_a_warning(learn, capsys):
+    assert learn(GERMAN_COUNTS)("cells,age\n7.057,50.5\n")[0, 0] == np.float32(7.057)
+    assert "is read as 7.057, but may mean 7057" in capsys.readouterr().err
+
+
+def test_a_number_that_the_record_cannot_settle_is_read_as_in_a_first_file(learn):
+    encode = learn("a,b\n1,2\n")
+    assert encode("a,b\n1.125,2\n").tolist() == [[1.125, 2]]
+    with pytest.raises(ValueError, match=r"may mean 1125 or 1\.125"):
+        encode('a,b\n"1,125",2\n')
 
 
 def test_a_mark_that_the_user_gave_is_remembered(learn, capsys):
@@ -171,8 +183,16 @@ def test_a_headerless_file_of_another_width_is_refused(learn, later):
 def test_columns_may_be_missing_only_if_it_is_clear_which(learn):
     encode = learn(LABEL_INSIDE, label=1, ignore=[4])
     assert encode("7,8,9\n").tolist() == encode("7,,8,9,0\n").tolist() == [[7, 8, 9]]
+    assert encode("7,ill,8,9\n").tolist() == [[7, 8, 9]]
     with pytest.raises(ValueError, match="has 4 columns"):
         encode("7,8,9,0\n")
+
+
+def test_columns_may_follow_labels_that_are_in_their_place(learn):
+    encode = learn(lines(*["1,2,ill", "3,4,well"] * 20), label=2)
+    assert encode("7,8,ill,0\n").tolist() == [[7, 8]]
+    with pytest.raises(ValueError, match="has 4 columns"):
+        encode("0,7,8,ill\n")
 
 
 def test_something_else_in_the_labels_place_is_named(learn, capsys):
