@@ -26,15 +26,14 @@ from np_torch.errors import InfeasibleError, NotCalibratedError, TooFewRowsError
 from np_torch.files import whole_file
 from np_torch.heads.checkpoints import load_checkpoint
 from np_torch.heads.choice import read_head
+from np_torch.reports.advice import for_command_line
 from np_torch.reports.outcomes import Outcomes, Run
 from np_torch.reports.run_folder import CERTIFICATE, CROSS_VALIDATED, MODEL, PICTURE, REPORT, RunFolder, check_unused
-from np_torch.statistics.sizes import CROSS_FIT_ARGUMENTS
 from np_torch.tables.messages import note, warn
 from np_torch.tables.splits import TEST, TRAIN
 from np_torch.training.classifier.classifier import TWO_CLASS_HEADS, NPClassifier
 
 TEST_EVERY_ROW = "To test every row, and ship a model that uses all, add --data.test 0 --data.test_folds 5."
-CROSS_FIT_FLAGS = "--model.members 5 --model.combine crossfit"
 
 NewJob = Callable[[TableData, str, Path], Job]
 """Builds the same job again for other rows, given a title for its progress bar and a folder of its own."""
@@ -65,7 +64,7 @@ def fit(job: Job, new_job: NewJob) -> None:
 
     head = job.callback.head
     if head.evidence is not None and not head.is_calibrated:
-        trainer.print(f"Saved {folder / MODEL}. {head.failure}")
+        trainer.print(f"Saved {folder / MODEL}. {for_command_line(str(head.failure))}")
     elif trainer.is_global_zero:
         _report(job, new_job, folder, folds)
     elif folds is not None and head.is_calibrated:
@@ -174,7 +173,7 @@ def _reworded_for(table: TableData | None, warned: set[str], title: str = "") ->
 
 
 def _reword(message: str, table: TableData) -> str:
-    message = message.replace(CROSS_FIT_ARGUMENTS, CROSS_FIT_FLAGS)
+    message = for_command_line(message)
     names = table.record.names
     return " ".join([message, *(f"Class {label} is {names[label]!r}." for label in _named_classes(message, table))])
 

@@ -72,6 +72,8 @@ HIDDEN_WARNINGS = (
     "predict returned None",  # the rows go to --output
     "Be aware that when using `ckpt_path`",
 )
+# The library compares all of a batch's values with one range, in which the codes of categories drown the rest.
+RANGE_OF_ALL_COLUMNS = "The values of this batch run from"
 
 
 def main(argv: list[str]) -> None:
@@ -271,6 +273,8 @@ class NPLightningCLI(LightningCLI):
                 f"{self.ckpt_path} was not trained on a table by np-torch fit. "
                 "Name its classes: --config, or --model and --data."
             )
+        if record is not None and record.features.reading is not None:  # each column is compared with its own range
+            warnings.filterwarnings("ignore", RANGE_OF_ALL_COLUMNS)
         options = complete_options(TableOptions(**self.flags.data.as_dict()), self.given, record)
         for name, value in asdict(options).items():
             self.flags.data[name] = value

@@ -15,6 +15,7 @@ from typing import NoReturn
 from np_torch import __version__
 from np_torch.cli.common import LIGHT_COMMANDS, LIGHTNING_COMMANDS
 from np_torch.errors import NotCalibratedError
+from np_torch.reports.advice import for_command_line
 from np_torch.tables.messages import warn
 
 TABLE_PACKAGES = ("pyarrow", "openpyxl", "python_calamine")
@@ -29,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     command = _parser().parse_args(arguments[:1] or ["--help"]).command
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: warn(str(message))
+            warnings.showwarning = lambda message, *_, **__: warn(for_command_line(str(message)))
             _require_extra(command)
             if command in LIGHT_COMMANDS:
                 import_module(f"np_torch.cli.{command}").main(arguments[1:])
@@ -44,7 +45,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     except MISTAKES as error:
         if os.environ.get("NP_TORCH_TRACEBACK"):
             raise
-        _fail(command, _describe(error))
+        _fail(command, for_command_line(_describe(error)))
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -4,6 +4,7 @@ import json
 from collections.abc import Sequence
 from typing import Any
 
+from np_torch.reports.advice import for_command_line
 from np_torch.statistics.audit import ONE_ROW_A_GROUP, Audit
 from np_torch.statistics.certificate import (
     AnyCertificate,
@@ -31,8 +32,8 @@ def describe_certificate(certificate: AnyCertificate, names: Sequence[str]) -> s
     verb = "is meant" if first.warnings or first.cross_fitted else "holds"
     method = "cross-fitting" if first.cross_fitted else "the vote"
     lines.append(f"It {verb} for new rows drawn like the held-out ones, if the model never learned from those.")
-    lines += [f"Warning: {text}" for text in first.warnings]
-    lines += [f"Not checked: {text}" for text in first.unchecked]
+    lines += [f"Warning: {for_command_line(text)}" for text in first.warnings]
+    lines += [f"Not checked: {for_command_line(text)}" for text in first.unchecked]
     return "\n  ".join(["Guarantee" if certificate.proved else f"Guarantee (not proved for {method})", *lines])
 
 

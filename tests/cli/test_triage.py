@@ -91,7 +91,7 @@ def test_a_model_of_your_own_on_a_table(run):
         (["--callback.alpha", "[0.05, 0.1]"], "--model.other_alpha for the other"),
         (["--model.other_alpha", 5], "--model.other_alpha must lie"),
         (["--model.other_alpha", 0.001], "Class 1 is 'benign'. 100 more"),
-        (["--model.other_alpha", 0.1, "--model.members", 3], 'combine="mean"'),
+        (["--model.other_alpha", 0.1, "--model.members", 3], "--model.combine mean"),
     ],
 )
 def test_refusals(run, flags, message):
