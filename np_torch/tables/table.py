@@ -279,8 +279,9 @@ def value_key(text: str, *, keep_quotes: bool = False, as_written: bool = False)
         >>> [value_key(text, as_written=True) for text in ("042", "250.10", "1E3", "42.0", "4.2e+01")]
         ['042', '250.10', '1e3', '42', '42']
     """
-    # Drop the apostrophe that keeps a cell from being read as a formula.
-    key = re.sub("^'(?=[=+@-])", "", normalize(text, keep_quotes=keep_quotes))
+    key = normalize(text, keep_quotes=keep_quotes)
+    if key.startswith(("'=", "'+", "'@", "'-")):  # the apostrophe keeps a cell from being read as a formula
+        key = key[1:]
     if _PLAIN_NUMBER.fullmatch(key):
         if as_written and not _WRITTEN_AS_FLOAT.fullmatch(key):
             return key.replace(",", ".")
