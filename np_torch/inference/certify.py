@@ -165,7 +165,8 @@ def recalibrate(
         >>> head.threshold.item(), shipped.head.threshold.item()
         (98.0, 49.0)
     """
-    original = path if isinstance(path, Head) else read_head(load_checkpoint(path, skip_objects=True), str(path))
+    checkpoint = {} if isinstance(path, Head) else load_checkpoint(path, skip_objects=True)
+    original = path if isinstance(path, Head) else read_head(checkpoint, str(path))
     head = original.blank(**original.changes(alpha=alpha, delta=delta))
     model = as_module(scorer, "scorer")
     check_score_fn(model, score_fn)
@@ -177,7 +178,7 @@ def recalibrate(
     rows = StoredRows(original, loader, label_key, model, pipeline)
     findings = [*map(Finding, original.certificate.warnings), *_check_other_fits(model, original)]
     calibrate_and_warn(model, pipeline, rows, head, certified_by="recalibrate", findings=findings)
-    return NPPredictor(model, head, score_fn=score_fn)
+    return NPPredictor(model, head, score_fn=score_fn)._with_inputs_of(checkpoint)
 
 
 def _check_other_fits(model: nn.Module, head: Head[Any]) -> list[Finding]:

@@ -23,6 +23,8 @@ from np_torch.scoring.pipeline import WEIGHTS, ScoreFn, pipeline_for
 from np_torch.scoring.scorer import CheckedScorer
 
 TRUST = "If you trust the file, pass weights_only=False."
+# Lightning keeps a DataModule's hyperparameters here. Those of ours describe the inputs, such as a table's columns.
+DATA_KEY, OUR_PREFIX = "datamodule_hyper_parameters", "np_torch_"
 
 
 def read_checkpoint(path: Source, model: Any, weights_only: bool) -> dict[str, Any]:
@@ -61,6 +63,15 @@ def checkpoint_of(model: Any) -> dict[str, Any]:
     except (RuntimeError, KeyError) as error:
         warn(f"The file lacks what on_save_checkpoint adds, since that failed outside a Trainer: {error}")
     return checkpoint
+
+
+def input_entries(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the entries of a checkpoint that describe the model's inputs, in the form in which it holds them."""
+    stored = checkpoint.get(DATA_KEY)
+    if not isinstance(stored, Mapping):
+        return {}
+    ours = {key: value for key, value in stored.items() if str(key).startswith(OUR_PREFIX)}
+    return {DATA_KEY: ours} if ours else {}
 
 
 def head_to_save(scorer: CheckedScorer) -> Head[Any]:

@@ -1,6 +1,6 @@
 """A model with its head: from a batch to labels."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +19,7 @@ from np_torch.inference.loading import (
     build_module,
     checkpoint_of,
     head_to_save,
+    input_entries,
     is_lightning_class,
     load_weights,
     read_checkpoint,
@@ -53,6 +54,7 @@ class NPPredictor(nn.Module):
     """
 
     _method: str | None = None  # a pickle of format 2 has none
+    _input_entries: Mapping[str, Any] = {}  # what the checkpoint that it came from says of its inputs
 
     def __init__(self, model: Callable[..., Any], head: Head[Any], *, score_fn: ScoreFn | str | None = None) -> None:
         super().__init__()
@@ -139,7 +141,7 @@ class NPPredictor(nn.Module):
         """
         scorer = self._checked_scorer()
         head = renew(scorer, loader, groups, subgroups, label_key)
-        return NPPredictor(self.model, head, score_fn=scorer.requested_score_fn)
+        return NPPredictor(self.model, head, score_fn=scorer.requested_score_fn)._with_inputs_of(self._input_entries)
 
     def to_onnx(self, path: Source, example: Any) -> None:
         """Write one ONNX file for any batch size, with the certificate as JSON under `np_torch.certificate`.
@@ -156,13 +158,16 @@ class NPPredictor(nn.Module):
     def save(self, path: Source) -> None:
         """Write the model's weights, the head and its held-out scores to a file that `from_checkpoint` reads.
 
+        The record of a table that `np-torch fit` read is kept, so that `np-torch predict` takes the file too.
+
         Args:
             path: Where to write: a path, an fsspec address or an open file.
         """
         scorer = self._checked_scorer()
         raise_proofs(scorer.check())
         head = head_to_save(scorer)
-        save_checkpoint({**checkpoint_of(self.model), RECORD_KEY: make_record(head.encode(), head.evidence)}, path)
+        record = make_record(head.encode(), head.evidence)
+        save_checkpoint({**self._input_entries, **checkpoint_of(self.model), RECORD_KEY: record}, path)
 
     @classmethod
     def from_checkpoint(
@@ -192,7 +197,7 @@ class NPPredictor(nn.Module):
         head = read_head(checkpoint, str(path), alpha=alpha, delta=delta)
         built = model if isinstance(model, nn.Module) else build_module(model, path, checkpoint, weights_only)
         load_weights(built, checkpoint, head, str(path), score_fn)
-        return cls(built, head, score_fn=score_fn).eval()
+        return cls(built, head, score_fn=score_fn)._with_inputs_of(checkpoint).eval()
 
     def to_lightning(self, *, subgroups: int | str | Callable[[Any], Any] | None = None) -> "LightningModule":
         """Return a module for `trainer.predict`, whose steps give this predictor's labels for the loader's batches.
@@ -217,6 +222,11 @@ class NPPredictor(nn.Module):
     def train(self, mode: bool = True) -> "NPPredictor":
         with suppress(NotImplementedError):  # an exported program has one mode only
             super().train(mode)
+        return self
+
+    def _with_inputs_of(self, checkpoint: Mapping[str, Any]) -> "NPPredictor":
+        """Keep the entries of `checkpoint` that describe the model's inputs, for `save`."""
+        self._input_entries = input_entries(checkpoint)
         return self
 
     def _checked_scorer(self) -> CheckedScorer:
