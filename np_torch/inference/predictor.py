@@ -1,6 +1,6 @@
 """Label batches with a trained model and its calibrated head."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +18,7 @@ from np_torch.inference.export import to_onnx
 from np_torch.inference.loading import (
     checkpoint_of,
     head_to_save,
+    input_entries,
     is_lightning_class,
     load_model,
     read_checkpoint,
@@ -66,6 +67,7 @@ class NPPredictor(CheckedModule):
     """
 
     _method: str | None = None  # a pickle of format 2 has none
+    _input_entries: Mapping[str, Any] = {}  # what the checkpoint that it came from says of its inputs
 
     def __init__(self, model: Callable[..., Any], head: Head[Any], *, score_fn: ScoreFn | str | None = None) -> None:
         super().__init__()
@@ -177,7 +179,7 @@ class NPPredictor(CheckedModule):
         """
         scorer = self._checked_scorer()
         head = renew(scorer, loader, groups, subgroups, label_key)
-        return NPPredictor(self.model, head, score_fn=scorer.requested_score_fn)
+        return NPPredictor(self.model, head, score_fn=scorer.requested_score_fn)._with_inputs_of(self._input_entries)
 
     def to_onnx(self, path: Source, example: Any) -> None:
         """Write one ONNX file for any batch size, with the certificate as JSON under `np_torch.certificate`.
@@ -199,6 +201,8 @@ class NPPredictor(CheckedModule):
     def save(self, path: Source) -> None:
         """Write the model's weights, the head and its held-out scores to a file that `from_checkpoint` reads.
 
+        The record of a table that `np-torch fit` read is kept, so that `np-torch predict` takes the file too.
+
         Args:
             path: Where to write: a path, an fsspec address or an open file.
 
@@ -209,7 +213,8 @@ class NPPredictor(CheckedModule):
         scorer = self._checked_scorer()
         raise_proofs(scorer.check())
         head = head_to_save(scorer)
-        save_checkpoint({**checkpoint_of(self.model), RECORD_KEY: make_record(head.encode(), head.evidence)}, path)
+        record = make_record(head.encode(), head.evidence)
+        save_checkpoint({**self._input_entries, **checkpoint_of(self.model), RECORD_KEY: record}, path)
 
     @classmethod
     def from_checkpoint(
@@ -246,7 +251,7 @@ class NPPredictor(CheckedModule):
         checkpoint = read_checkpoint(path, model, weights_only)
         head = read_head(checkpoint, str(path), alpha=alpha, delta=delta)
         built = load_model(model, path, checkpoint, head, score_fn, weights_only)
-        return cls(built, head, score_fn=score_fn).eval()
+        return cls(built, head, score_fn=score_fn)._with_inputs_of(checkpoint).eval()
 
     def to_lightning(self, *, subgroups: int | str | Callable[[Any], Any] | None = None) -> "LightningModule":
         """Wrap the predictor for `trainer.predict`.
@@ -278,6 +283,11 @@ class NPPredictor(CheckedModule):
     def train(self, mode: bool = True) -> "NPPredictor":
         with suppress(NotImplementedError):  # an exported program has one mode only
             super().train(mode)
+        return self
+
+    def _with_inputs_of(self, checkpoint: Mapping[str, Any]) -> "NPPredictor":
+        """Keep the entries of `checkpoint` that describe the model's inputs, for `save`."""
+        self._input_entries = input_entries(checkpoint)
         return self
 
     def _checked_scorer(self) -> CheckedScorer:
