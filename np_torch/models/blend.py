@@ -123,14 +123,12 @@ class TabularBlend(nn.Module):
         except ModuleNotFoundError as error:
             raise ImportError('Growing trees needs scikit-learn: pip install "scikit-learn>=1.6".') from error
 
-        table, labels = as_scores(x), to_numpy(as_scores(y))
+        table, labels = as_scores(x).float(), to_numpy(as_scores(y))
         self.network._check_shape(table)
         targets = _targets(labels, len(table), self.network.outputs)
         seed = int(torch.randint(2**31, (), device="cpu"))
         if self.categories is not None:
-            self.categories.set_trees(
-                growing.category_trees(to_numpy(table.float()), self.network.categorical, targets)
-            )
+            self.categories.set_trees(growing.category_trees(to_numpy(table), self.network.categorical, targets))
         cells = to_numpy(self._tree_inputs(table.to(self.exclusive.device)))
         boosted, bagged = growing.grow(cells, targets, seed, threads=torch.get_num_threads())
         self.boosted.set_trees(boosted)

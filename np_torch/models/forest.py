@@ -13,6 +13,7 @@ from np_torch.errors import CheckpointError
 from np_torch.internals.torch_api import EXTRA_STATE_KEY
 
 LARGEST = float(np.finfo(np.float32).max)
+SMALLEST_NORMAL = np.finfo(np.float32).smallest_normal
 SPLIT_FIELDS = 3  # column, threshold, left child
 PAIRS_AT_ONCE = 1 << 17  # of a row and a tree; so many stay in a processor's cache
 
@@ -87,6 +88,10 @@ class Forest(nn.Module):
             )
         self._set_nodes(state.clone())
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)  # type: ignore[no-untyped-call]
+        _clear_of_zero(self.thresholds)  # a pickle of release 0.3 has them as they were stored
+
     def _sum_leaves(self, x: Tensor) -> Tensor:
         # Each column comes twice, with missing cells below and then above every threshold. A node names one of them.
         missing, x = x.isnan(), x.clamp(-LARGEST, LARGEST)
@@ -112,7 +117,7 @@ class Forest(nn.Module):
             level, self.depth = level[is_split[level]], self.depth + 1
         self.nodes = nodes  # it stays on the host
         self.columns = nodes[0].long().to(device)
-        self.thresholds = nodes[1].clone().view(torch.float32).to(device)
+        self.thresholds = _clear_of_zero(nodes[1].clone().view(torch.float32)).to(device)
         self.left_children = nodes[2].clone().to(device)
         self.values = nodes[SPLIT_FIELDS:].clone().view(torch.float32).T.contiguous().to(device)
 
@@ -127,6 +132,17 @@ class Forest(nn.Module):
 def forests(model: nn.Module) -> dict[str, Forest]:
     """Return the forests within `model`, by the key of their nodes in its `state_dict`."""
     return {f"{name}.{EXTRA_STATE_KEY}": part for name, part in model.named_modules() if isinstance(part, Forest)}
+
+
+def _clear_of_zero(thresholds: Tensor) -> Tensor:
+    """Lower negative subnormal thresholds, in place, to the first normal number. Only subnormal cells change sides.
+
+    Apple GPUs, and CPUs on request, take a subnormal for 0, and a cell of 0 would then no longer lie above it.
+    """
+    bits, minus_zero = thresholds.view(torch.int32), -(2**31)  # as floats, they may look like 0 here too
+    first_normal = minus_zero + 2**23
+    bits.masked_fill_((bits > minus_zero) & (bits < first_normal), first_normal)
+    return thresholds
 
 
 def _pack(trees: Sequence[Tree]) -> NDArray[np.int32]:

@@ -11,7 +11,7 @@ from sklearn.ensemble import ExtraTreesRegressor, HistGradientBoostingClassifier
 from threadpoolctl import threadpool_limits  # type: ignore[import-untyped]
 
 from np_torch.internals import sklearn_api
-from np_torch.models.forest import LARGEST, SPLIT_FIELDS, Tree
+from np_torch.models.forest import LARGEST, SMALLEST_NORMAL, SPLIT_FIELDS, Tree
 
 Matrix = NDArray[Any]
 
@@ -145,7 +145,8 @@ def _lookup(column: int, codes: Matrix, numbers: Matrix) -> Tree:
     """Return a search tree that gives each of the rising `codes` its number, and 0 to other values. NaN comes last."""
     known = ~np.isnan(codes)
     # Each code is an interval of its own, between two of other values. Only missing cells pass the last edge.
-    edges = [*np.stack([np.nextafter(codes[known], np.float32(-np.inf)), codes[known]], axis=1).ravel(), np.inf]
+    below = np.where(codes == 0, -SMALLEST_NORMAL, np.nextafter(codes, np.float32(-np.inf)))  # never a subnormal
+    edges = [*np.stack([below[known], codes[known]], axis=1).ravel(), np.inf]
     leaves = np.zeros(len(edges) + 1)
     leaves[1:-1:2], leaves[-1] = numbers[known], numbers[~known].sum()
     spans, nodes = [(0, len(edges))], []

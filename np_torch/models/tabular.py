@@ -78,7 +78,7 @@ class NumericEncoder(nn.Module):
         for name, values in (learned | {"seen_missing": np.isnan(x).any(axis=0)}).items():
             buffer = self.get_buffer(name)
             limit = torch.finfo(buffer.dtype).max
-            buffer.copy_(torch.from_numpy(values).double().clamp(-limit, limit))
+            buffer.copy_(torch.from_numpy(values).double().clamp(-limit, limit).to(buffer.dtype))
 
 
 class CategoryEncoder(nn.Module):

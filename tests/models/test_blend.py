@@ -2,7 +2,9 @@
 
 import copy
 import io
+import pickle
 import sys
+from contextlib import contextmanager
 
 import numpy as np
 import onnxruntime
@@ -13,7 +15,7 @@ from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 
 from np_torch import CheckpointError, TabularBlend, models
 from np_torch.models import growing
-from np_torch.models.forest import Forest
+from np_torch.models.forest import Forest, Tree
 from tests.trees import few_trees  # noqa: F401
 
 CODES = np.array([0, 1, 2**24 - 2, 2**24 - 1, np.nan], dtype=np.float32)
@@ -57,7 +59,7 @@ def scored(trees, x, outputs=1):
 def test_boosted_trees_score_as_the_library_does():
     model = HistGradientBoostingClassifier(max_iter=15).fit(X, Y)
     trees = growing.read_boosting(model)
-    assert any(np.isinf(tree.threshold).any() for tree in trees), "a split of missing cells from all others"
+    assert any((tree.threshold > 1e30).any() for tree in trees), "a split of missing cells from all others"
     x = np.concatenate([awkward_rows(trees), np.float32([[np.inf] * 4, [-np.inf] * 4])])
     np.testing.assert_allclose(scored(trees, x)[:, 0], model.decision_function(x), atol=1e-5)
 
@@ -68,6 +70,39 @@ def test_a_forest_scores_as_the_library_does(outputs):
     model = ExtraTreesRegressor(4, random_state=0).fit(X, targets)
     x = awkward_rows(trees := growing.read_forest(model))
     np.testing.assert_allclose(scored(trees, x, outputs).squeeze() / 4, model.predict(x), atol=1e-6)
+
+
+@contextmanager
+def flushing_subnormals():
+    if not torch.set_flush_denormal(True):
+        pytest.skip("this processor cannot flush subnormals")
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(False)
+
+
+def test_category_0_is_known_where_subnormals_are_flushed():
+    blend = grown()
+    expected = blend(NEW)
+    with flushing_subnormals():
+        torch.testing.assert_close(blend(NEW), expected)
+        torch.testing.assert_close(grown()(NEW), expected)
+
+
+@pytest.mark.parametrize("threshold", [-1e-45, -1e-39, -1e-50, -0.0, 0.0, 1e-45])
+def test_stored_thresholds_beside_0_send_normal_cells_the_same_way_everywhere(threshold):
+    tiny, nodes = float(np.finfo(np.float32).smallest_normal), np.zeros(3)
+    tree = Tree(nodes, np.full(3, threshold), nodes, np.array([1, -1, -1]), np.array([2, -1, -1]), np.eye(3)[:, 2:])
+    cells = [-1, -tiny, -0.0, 0, tiny, 1]
+    loaded, released = Forest(1), Forest(1).set_trees([tree])
+    loaded.load_state_dict(released.state_dict())
+    released.thresholds = released.nodes[1].clone().view(torch.float32)  # as in a pickle of release 0.3
+    expected = [cell > threshold for cell in cells]
+    for forest in (loaded, pickle.loads(pickle.dumps(released))):
+        assert forest(torch.tensor(cells)[:, None]).flatten().tolist() == expected
+        with flushing_subnormals():
+            assert forest(torch.tensor(cells)[:, None]).flatten().tolist() == expected
 
 
 def test_a_code_gets_its_shrunken_mean_and_any_other_value_zero():
