@@ -8,7 +8,7 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 Source = str | os.PathLike[str] | IO[bytes]
 
@@ -76,6 +76,17 @@ def write_text(target: Source, text: str) -> None:
         scratch.write_text(text, encoding="utf-8", newline="\n")
 
 
+def move_in_store(store: Any, source: str, target: str) -> None:
+    """Move one file of an fsspec file system. The default `mv` would take a path with `*`, `?` or `[` for a pattern."""
+    import fsspec
+
+    if type(store).mv is fsspec.AbstractFileSystem.mv:
+        store.cp_file(source, target)
+        store.rm_file(source)
+    else:
+        store.mv(source, target)
+
+
 @contextmanager
 def _scratch_path(name: str, beside: Path | None = None) -> Iterator[Path]:
     with tempfile.TemporaryDirectory(prefix=SCRATCH_PREFIX, dir=beside) as folder:
@@ -103,7 +114,7 @@ def _upload(scratch: Path, address: str) -> None:
         with store.open(arriving, "wb") as file:
             _copy_into(file, scratch)
         if arriving != path:
-            store.mv(arriving, path)
+            move_in_store(store, arriving, path)
     except BaseException:
         with suppress(OSError):
             store.rm_file(arriving)

@@ -69,6 +69,14 @@ def test_a_broken_upload_leaves_the_store_as_it_was(older, monkeypatch, tmp_path
     assert len(store.find(f"/{tmp_path.name}")) == 1
 
 
+@pytest.mark.parametrize("name", ["run[1]", "run?", "run*"])
+def test_an_address_is_no_pattern(name, tmp_path):
+    address, neighbour = (f"memory://{tmp_path.name}/{folder}/a.txt" for folder in (name, "run1"))
+    for target, text in [(neighbour, "other"), (address, "older"), (address, "newer")]:
+        write_text(target, text)
+    assert (read(address), read(neighbour)) == (b"newer", b"other")
+
+
 def test_an_open_file_gets_nothing_from_a_failed_write():
     def write_and_fail():
         with whole_file(file) as scratch:

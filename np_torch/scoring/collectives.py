@@ -18,6 +18,8 @@ class Collectives:
 
     size: int = 1
     rank: int = 0
+    group: Any = None
+    """A process group of all ranks, in place of torch's default one."""
 
     @classmethod
     def of_all(cls, trainer: Any) -> "Collectives":
@@ -35,7 +37,7 @@ class Collectives:
         except Exception as error:
             own = (None, describe(error))
         everyone: list[Any] = [None] * self.size
-        dist.all_gather_object(everyone, own)
+        dist.all_gather_object(everyone, own, self.group)
         for _, failure in everyone:
             if failure is not None:
                 raise UnsafeSetupError(failure)

@@ -17,13 +17,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from np_torch.files import move_in_store
 from np_torch.heads.storage import CERTIFICATE_KEY
 from np_torch.statistics.checks import to_numpy
 
 SUCCESS = "_SUCCESS"
-PART = re.compile(r"part-.*\.parquet")
+PART = re.compile(r"part-\d{5,}-[0-9a-f]{12}\.parquet")  # by its process and run
 # The ending also keeps it from a reader's "*.parquet", which matches hidden names.
-HIDDEN = re.compile(r"\.part-.*\.(unfinished|replaced|probe)")
+HIDDEN = re.compile(rf"\.{PART.pattern}(\.unfinished|\.replaced)+|\.part-[0-9a-f]{{12}}(-new)?\.probe")
 
 # A row group ends at either limit, which bounds the memory in use.
 GROUP_SCORES, GROUP_BATCHES = 2**17, 2**12
@@ -63,9 +64,10 @@ class Folder:
     def check_is_free(self, overwrite: bool) -> None:
         """Raise if the folder holds other files, or a result that may not be overwritten."""
         visible = [name for name in self.names() if name == SUCCESS or not name.startswith((".", "_"))]
-        if foreign := [name for name in visible if name != SUCCESS and not PART.fullmatch(name)]:
+        if foreign := [name for name in visible if not self._is_ours(name)]:
             raise FileExistsError(
-                f"{self.address} holds {foreign[0]!r}, which is no part of a result. Choose a folder of its own."
+                f"{self.address} holds {foreign[0]!r}, which is no part of a result of NPPredictionWriter. "
+                "Choose a folder of its own."
             )
         if visible and not overwrite:
             raise FileExistsError(f"{self.address} holds a result. Choose another folder, or pass overwrite=True.")
@@ -75,7 +77,7 @@ class Folder:
         self.filesystem.makedirs(self._root, exist_ok=True)
         new, path = self.hidden(f"part-{run}-new", "probe"), self.hidden(f"part-{run}", "probe")
         self.filesystem.pipe_file(new, b"")
-        self.filesystem.mv(new, path)  # a store that cannot do this fails now, rather than after the last row
+        move_in_store(self.filesystem, new, path)  # a store that cannot do this fails now, not after the last row
         return posixpath.basename(path)
 
     def publish(self, parts: list[str]) -> None:
@@ -90,7 +92,7 @@ class Folder:
             files.rm_file(self.path(SUCCESS))
         try:
             for source, target in moves:
-                files.mv(source, target)
+                move_in_store(files, source, target)
             files.pipe_file(self.path(SUCCESS), b"")
         except BaseException:
             self._move_back(moves)
@@ -101,6 +103,16 @@ class Folder:
             for name in filter(HIDDEN.fullmatch, self.names()):
                 files.rm_file(self.path(name))
 
+    def _is_ours(self, name: str) -> bool:
+        """Return whether a file is an empty `_SUCCESS`, or has both the name and the certificate of a part."""
+        path = self.path(name)
+        if name == SUCCESS:
+            return not self.filesystem.size(path)
+        if PART.fullmatch(name) and self.filesystem.isfile(path):
+            with suppress(ValueError), self.filesystem.open(path, "rb") as file:  # it may be no Parquet
+                return CERTIFICATE_KEY.encode() in (require_pyarrow().parquet.read_metadata(file).metadata or {})
+        return False
+
     def _move_back(self, moves: list[tuple[str, str]]) -> None:
         """Undo the `moves`. On an object store a move is a copy and a deletion, so one may be half done."""
         present = set(map(self.path, self.names()))
@@ -110,7 +122,7 @@ class Folder:
             if target in present and source in present:
                 self.filesystem.rm_file(target)
             elif target in present:
-                self.filesystem.mv(target, source)
+                move_in_store(self.filesystem, target, source)
 
 
 def require_pyarrow() -> Any:
@@ -154,7 +166,8 @@ def _fill_schema(base: Any, other: Any) -> Any:
 class Part:
     """The Parquet file that one process writes.
 
-    Batches wait on their device. Another thread fetches and writes them, so that no step waits for the device.
+    Batches wait on their device, and are fetched once for each row group. Another thread writes that group. It never
+    meets a tensor, since torch can abort when two threads use an Apple GPU.
     """
 
     def __init__(self, filesystem: Any, path: str, certificate: dict[str, Any]) -> None:
@@ -215,9 +228,10 @@ class Part:
         self._wait()  # a slow store holds the loop back, rather than filling memory
         batches, self._batches, self._scores = self._batches, [], 0
         if batches:
-            self._writing = self._thread.submit(self._write, batches)
+            self._writing = self._thread.submit(self._write, self._table(batches))
 
-    def _write(self, batches: list[dict[str, Any]]) -> None:
+    def _table(self, batches: list[dict[str, Any]]) -> Any:
+        """Join batches into an Arrow table, in the types that the file has so far."""
         arrow, columns = self._arrow, {}
         for name in batches[0]:
             try:
@@ -227,7 +241,9 @@ class Part:
             except (arrow.ArrowException, TypeError, ValueError, RuntimeError) as error:
                 raise ValueError(f"The column {name!r} needs one type and shape in all batches. {error}") from error
             columns[name] = column
-        table = arrow.table(columns)
+        return arrow.table(columns)
+
+    def _write(self, table: Any) -> None:
         self._use_schema(table.schema)
         self._writer.write_table(table)
 
@@ -240,7 +256,7 @@ class Part:
             self._open_file(schema)
         elif not schema.equals(self.schema):
             self._open.close()
-            self._filesystem.mv(self._path, self._old_path)
+            move_in_store(self._filesystem, self._path, self._old_path)
             self._open_file(schema)
             with self._filesystem.open(self._old_path, "rb") as file:
                 old = self._arrow.parquet.ParquetFile(file, pre_buffer=False)
@@ -260,7 +276,7 @@ class Part:
     def _join(self, parts: list[Any]) -> Any:
         """Join one column's values from several batches into an Arrow array."""
         if all(isinstance(part, Tensor) for part in parts):
-            return self._nested(to_numpy(torch.cat(parts)))
+            return self._nested(to_numpy(torch.cat(parts)).copy())  # or the other thread would free a tensor
         if all(isinstance(part, np.ndarray) for part in parts):
             return self._nested(np.concatenate(parts))
         parts = [to_numpy(part) if isinstance(part, Tensor) else part for part in parts]

@@ -3,11 +3,14 @@
 import os
 import uuid
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+import torch.distributed as dist
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
@@ -24,6 +27,8 @@ from np_torch.training.writer.output import Folder, Part, require_pyarrow
 from np_torch.training.writer.shares import Share, StreamShare, make_share
 
 OUR_COLUMNS = ("loader", "row", "score", "label", "subgroup")
+# How long a process waits for the others to end their shards. The Trainer's limit is meant for a step.
+LONGEST_WAIT = timedelta(days=7)
 
 
 class NPPredictionWriter(Callback):
@@ -36,7 +41,7 @@ class NPPredictionWriter(Callback):
 
     Args:
         folder: A path or an fsspec address that all processes see.
-        overwrite: Whether to replace a result in that folder. It stays readable until the new one is complete.
+        overwrite: Whether to replace this writer's result in that folder. It stays until the new one is complete.
         columns: Further columns, such as identifiers, from each batch as the loader gives it: a list of its keys,
             or a dict from a column's name to a key, a place or a function of the batch. Each gives `(N, ...)` values.
         subgroups: The key, place or function that gives a batch's `(N,)` subgroups. Each row then meets its own
@@ -116,7 +121,11 @@ class NPPredictionWriter(Callback):
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         # Not `on_predict_end`, which a process without rows skips.
         if job := self._detach():
-            job.finish()
+            try:
+                job.finish()
+            finally:
+                if job.processes.group is not None:
+                    dist.destroy_process_group(job.processes.group)
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
         if (job := self._detach()) and job.part:
@@ -217,6 +226,8 @@ class Job:
         run = self.processes.from_first(lambda: uuid.uuid4().hex[:12])
         self.name = f"part-{self.processes.rank:05d}-{run}.parquet"
         self._check_folder_is_shared(run)
+        if self.processes.size > 1:
+            self.processes = replace(self.processes, group=dist.new_group(timeout=LONGEST_WAIT))
 
     def share_out(self, loaders: Any) -> Any:
         """Return this process's shares of the predict loaders, for the Trainer to use in their place."""

@@ -2,12 +2,15 @@
 
 import json
 import os
+import time
 import warnings
+from datetime import timedelta
 from pathlib import Path
 
 import lightning as L
 import torch
 from lightning.pytorch.strategies import ModelParallelStrategy
+from torch.distributed.distributed_c10d import _set_pg_timeout
 from torch.utils.data import DataLoader, Dataset, DistributedSampler, Subset, SubsetRandomSampler
 
 from np_torch import NPCallback, NPPredictor
@@ -36,6 +39,17 @@ class Dying(L.Callback):
             os._exit(9)
 
 
+class Late(L.Callback):
+    """The second process ends after the Trainer's process group would have stopped waiting for it."""
+
+    def on_predict_end(self, trainer, module):
+        _set_pg_timeout(timedelta(milliseconds=1))
+        time.sleep(0.5 * trainer.global_rank)
+
+    def teardown(self, trainer, module, stage):
+        _set_pg_timeout(timedelta(minutes=30))
+
+
 def cases(rank):
     def stream(rows, size=2):
         return DataLoader(Stream(rows), size)
@@ -52,6 +66,7 @@ def cases(rank):
     predictor, everything = NPPredictor.from_checkpoint("model.ckpt", Net), list(range(ROWS))
     return {
         "plain": {},
+        "late": {"callbacks": [Late()]},
         "shuffled": {"loader": DataLoader(DATA, 4, shuffle=True)},
         "padded": {"loader": DataLoader(DATA, 4, sampler=DistributedSampler(DATA, 2, rank))},
         "dropping": {"loader": DataLoader(DATA, 4, sampler=DistributedSampler(DATA, 2, rank, drop_last=True))},

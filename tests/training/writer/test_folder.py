@@ -4,12 +4,12 @@ import sys
 import threading
 from itertools import count
 from pathlib import Path
-from types import SimpleNamespace
 
 import duckdb
 import fsspec
 import lightning as L
 import pandas as pd
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import torch
@@ -29,6 +29,7 @@ from tests.training.writer.kit import (
     certificates,
     contents,
     make_predictor,
+    noted,
     read,
     visible,
     write,
@@ -88,6 +89,50 @@ def test_other_files_are_never_replaced(overwrite):
     Path("out/notes.txt").rename("out/_notes.txt")
     write(overwrite=overwrite)
     assert Path("out/_notes.txt").read_text() == "mine"
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("part-0.parquet", "a table"),
+        ("part-00000-5f3c2a1e-77aa-4b0c-9d1e-0123456789ab-c000.snappy.parquet", "a table"),
+        ("part-00000-0123456789ab.parquet", "a table"),
+        ("part-00000-0123456789ab.parquet", "text"),
+        ("part-0.parquet", "rows of a result"),
+        ("_SUCCESS", "text"),
+    ],
+)
+def test_overwrite_spares_what_the_writer_did_not_write(name, content):
+    write()
+    if content == "text":
+        Path("out", name).write_text("mine")
+    else:  # rows that were read from a result keep its certificate
+        pq.write_table(pa.table({"id": [1]}) if content == "a table" else pq.read_table("out"), f"out/{name}")
+    before = contents()
+    with pytest.raises(FileExistsError, match=name):
+        write(FEW, overwrite=True)
+    assert contents() == before
+
+
+def test_hidden_files_of_others_stay():
+    Path("out").mkdir()
+    Path("out/.part-0.parquet.unfinished").write_text("mine")
+    write(overwrite=True)
+    assert Path("out/.part-0.parquet.unfinished").exists()
+
+
+@pytest.mark.parametrize("protocol", ["memory", "file"])
+@pytest.mark.parametrize("name", ["run[1]", "run?", "run*"])
+def test_a_folders_name_is_no_pattern(protocol, name, tmp_path):
+    files, columns = fsspec.filesystem(protocol), noted([None] * 20 + ["so the part is rewritten"] * 11)
+    write(folder=f"{protocol}://{tmp_path}/run1")
+    neighbours = files.ls(f"{tmp_path}/run1", detail=False)
+    write(FEW, f"{protocol}://{tmp_path}/{name}")
+    write(folder=f"{protocol}://{tmp_path}/{name}", overwrite=True, columns=columns)
+    success, part = sorted(files.ls(f"{tmp_path}/{name}", detail=False))
+    assert success.endswith("_SUCCESS")
+    assert_rows(pq.read_table(pa.py_buffer(files.cat_file(part))).to_pandas())
+    assert files.ls(f"{tmp_path}/run1", detail=False) == neighbours
 
 
 def test_a_result_that_appears_meanwhile_is_kept():
@@ -165,17 +210,33 @@ def test_a_failure_at_any_step_of_publishing_puts_the_old_result_back(midway, mo
 
 
 def test_steps_go_on_while_rows_are_written(monkeypatch):
-    """The thread that writes a row group is also the one that waits for its scores."""
-    next_step, join = threading.Event(), torch.cat
+    next_step, write_table = threading.Event(), pq.ParquetWriter.write_table
 
-    def slow_join(tensors, *more, **options):
-        assert threading.current_thread() is not threading.main_thread()
+    def write_slowly(*arguments):
         assert next_step.wait(60)
-        return join(tensors, *more, **options)
+        write_table(*arguments)
 
-    monkeypatch.setattr(output, "torch", SimpleNamespace(cat=slow_join))
+    monkeypatch.setattr(pq.ParquetWriter, "write_table", write_slowly)
     write(callbacks=[LambdaCallback(on_predict_batch_start=lambda *given: given[3] == 2 and next_step.set())])
     assert_rows(read())
+
+
+def test_only_the_main_thread_calls_torch(monkeypatch):
+    threads = set()
+
+    class Watched(torch.Tensor):
+        @classmethod
+        def __torch_function__(cls, *arguments, **options):
+            threads.add(threading.current_thread())
+            return super().__torch_function__(*arguments, **options)
+
+    monkeypatch.setattr(output, "_copy_if_on_cpu", lambda values: values)  # as on another device
+    part = output.Part(fsspec.filesystem("file"), "part.parquet", {})
+    for rows in torch.arange(20).as_subclass(Watched).split(4):
+        part.add({"row": rows, "score": rows.float(), "mixed": rows if rows[0] % 8 else rows.tolist()})
+    part.close()
+    assert threads == {threading.main_thread()}
+    assert pq.read_table("part.parquet").to_pydict() == {name: list(range(20)) for name in ("row", "score", "mixed")}
 
 
 def test_a_failure_of_the_writing_thread(monkeypatch):

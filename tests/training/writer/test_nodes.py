@@ -70,7 +70,7 @@ def test_two_nodes():
     assert visible("one is cut") == []
     assert "stopped the run after 22 rows" in first["one is cut warns"]
 
-    for name in [*WHOLE, "common stream", "sharded stream"]:
+    for name in [*WHOLE, "late", "common stream", "sharded stream"]:
         assert_rows(read(name))
         assert len(certificates(name)) == 2, name  # both worked
     assert {name for name in first if "pass identifiers" in first[name]} == {
