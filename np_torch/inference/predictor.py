@@ -179,22 +179,26 @@ class NPPredictor(CheckedModule):
         head = renew(scorer, loader, groups, subgroups, label_key)
         return NPPredictor(self.model, head, score_fn=scorer.requested_score_fn)
 
-    def to_onnx(self, path: Source, example: Any) -> None:
-        """Write one ONNX file for any batch size, with the certificate as JSON under `np_torch.certificate`.
+    def to_onnx(self, path: Source, example: Any, *, opset_version: int | None = None) -> None:
+        """Write an ONNX file for any batch size, with the certificate as JSON under `np_torch.certificate`.
 
         Its outputs are `label`, and the `score` that meets the threshold. Its inputs are the tensors that the model
-        uses: by their keys, or else `input`, or `input_0`, `input_1` and so on.
+        uses: by their keys, or else `input`, or `input_0`, `input_1` and so on. Weights of 2 GB or more go in a
+        second file beside it. It warns if ONNX's checker rejects the file, or if ONNX Runtime, where installed, scores
+        or labels the example otherwise than the predictor.
 
         Args:
             path: Where to write: a path, an fsspec address or an open file.
             example: A batch, or the bare input.
+            opset_version: The ONNX opset. By default, that of `torch.onnx.export`.
 
         Raises:
             ImportError: If onnx or onnxscript is not installed.
             TypeError: If the model is a function, or the example holds no tensors.
+            ValueError: If the model cannot be converted to that opset, or needs a second file beside an open one.
             NotCalibratedError: If the head has no threshold for the model's weights.
         """
-        to_onnx(self._checked_scorer(), path, example)
+        to_onnx(self._checked_scorer(), path, example, opset_version)
 
     def save(self, path: Source) -> None:
         """Write the model's weights, the head and its held-out scores to a file that `from_checkpoint` reads.
