@@ -63,6 +63,18 @@ def probe_batch(layout: Any) -> Any:
     return torch.from_numpy(values).to(dtype)
 
 
+def layout_on(layout: Any, device: torch.device) -> Any:
+    """Return the layout with float32 for float64, if the device lacks that type, as an Apple GPU does."""
+    if layout is not None and "parts" in layout:
+        return {**layout, "parts": [layout_on(part, device) for part in layout["parts"]]}
+    if layout is not None and layout["dtype"] == "float64":
+        try:
+            torch.empty(0, dtype=torch.float64, device=device)
+        except (TypeError, RuntimeError):
+            return {**layout, "dtype": "float32"}
+    return layout
+
+
 def rows_lead(layout: Any) -> bool:
     """Return whether there are tensors and all are equally long, so that fewer rows still make a valid batch."""
     return len(_first_axes(layout)) == 1

@@ -16,6 +16,7 @@ from torch import nn
 
 from np_torch import (
     NPROC,
+    GuaranteeWarning,
     NotCalibratedError,
     NPCallback,
     NPClassifier,
@@ -25,7 +26,9 @@ from np_torch import (
     NPPower,
     NPPredictionWriter,
     NPPredictor,
+    TabularBlend,
     TabularNetwork,
+    certify,
     collect_scores,
     np_roc,
 )
@@ -250,6 +253,33 @@ def test_metrics_and_scoring_by_hand(dtype):
         assert power.compute().item() == pytest.approx(expected.lower[1], abs=0.02)
     head = NPHead().calibrate(scores[labels == 0])
     assert head.audit(scores, labels) == head.audit(scores.cpu(), Y)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "int64"])
+def test_trees_from_a_numpy_table(dtype, monkeypatch):
+    monkeypatch.setattr("np_torch.models.growing.ROUNDS", 8)
+    table = (3 * X).numpy().astype(dtype)
+    blend = TabularBlend(in_features=4).to(DEVICE).fit_inputs(table).fit_trees(table, Y)
+    assert blend.eval()(NEW.to(DEVICE)).isfinite().all()
+
+
+class Masked(nn.Linear):
+    shift = 0
+
+    def forward(self, x, mask=1):
+        return super().forward(x.float() * mask) + self.shift
+
+
+@pytest.mark.parametrize("place", ["cpu", DEVICE])
+def test_float64_at_calibration_need_not_reach_the_device(place):
+    new, mask = NEW.to(place), torch.ones_like(NEW).to(place)
+    for batch, given in [((X.double(), Y), new), ((X, torch.ones_like(X), Y.double()), [new, mask])]:
+        predictor = certify(model := Masked(4, 1), [batch], label_key=len(batch) - 1)
+        expected = predictor.head(model(NEW))
+        assert torch.equal(predictor.to(DEVICE)(given).cpu(), expected)
+        model.shift = 5  # which only the probe batch can show
+        with pytest.warns(GuaranteeWarning, match="trial batch"):
+            NPPredictor(model, predictor.head)
 
 
 def test_integer_scores():

@@ -13,7 +13,7 @@ from np_torch.errors import Finding, GuaranteeWarning, NotCalibratedError, Unsaf
 from np_torch.heads.base import Head
 from np_torch.heads.provenance import Provenance
 from np_torch.scoring.fingerprint import Difference, WeightTracker, is_sharded
-from np_torch.scoring.layouts import probe_batch, rows_lead
+from np_torch.scoring.layouts import layout_on, probe_batch, rows_lead
 from np_torch.scoring.model_state import device_of, evaluating, preserve_state, seed_generators, weight_dtype
 from np_torch.scoring.pipeline import HALVES, WEIGHTS, ScoringPipeline, float_dtypes, has_16_bits
 
@@ -98,6 +98,7 @@ def run_probe(model: nn.Module, pipeline: ScoringPipeline, layout: Any, *, is_ra
     """Return the probe's scores as `(runs, values)` in float64, or None if the model cannot score it."""
     if not rows_lead(layout):
         return None
+    layout = layout_on(layout, device_of(model))
     try:
         with preserve_state(model), evaluating(model):
             if is_random:
