@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+OLDEST_PYTHON ?= python3.10
+OLDEST ?= .venv-oldest
 
-.PHONY: demo test quick lint docs benchmarks
+.PHONY: demo test quick oldest lint docs benchmarks
 
 demo: .venv/.cli
 	$(BIN)/np-torch fit --config configs/breast_cancer.yaml
@@ -11,6 +13,9 @@ test: .venv/.dev
 
 quick: .venv/.dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 -m "not slow"
+
+oldest: $(OLDEST)/.dev
+	OMP_NUM_THREADS=1 $(OLDEST)/bin/python -m pytest -q -n 2
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -34,4 +39,14 @@ $(BIN)/python:
 # One stamp for each extra that has been installed.
 .venv/.%: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install -q -c constraints.txt -e ".[$*]"
+	touch $@
+
+$(OLDEST)/bin/python:
+	$(OLDEST_PYTHON) -m venv $(OLDEST)
+
+# Each lower bound of the package and of its users' extras becomes an exact version.
+$(OLDEST)/.dev: pyproject.toml | $(OLDEST)/bin/python
+	sed -n '/^docs = /q; /^dependencies = /,$$p' pyproject.toml | grep -oE '[][a-z-]+>=[0-9.]+' \
+		| sed 's/\[.*\]//; s/>=/==/' > $(OLDEST)/constraints.txt
+	$(OLDEST)/bin/python -m pip install -q -c $(OLDEST)/constraints.txt -e ".[dev]"
 	touch $@

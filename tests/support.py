@@ -1,6 +1,11 @@
-"""Assertions whose tolerance comes from the binomial law."""
+"""Assertions whose tolerance comes from the binomial law, and the limits of the oldest torch."""
 
+import pytest
+import torch
 from scipy import stats
+
+IS_TORCH_2_6 = torch.__version__.startswith("2.6.")
+loads_swa = pytest.mark.skipif(IS_TORCH_2_6, reason="torch 2.6 cannot load SWA's scheduler with weights_only")
 
 # The chance that a correct implementation fails one such assertion under a new seed.
 FALSE_ALARM = 1e-4

@@ -8,6 +8,7 @@ import torch
 from torch.utils.data import DataLoader
 
 from np_torch import NPCallback, NPEnsemble, NPHead, NPMonitor, NPPredictor
+from tests.support import IS_TORCH_2_6
 from tests.tasks.kit import TASKS, loader
 from tests.training.kit import Net, make_data, make_loader, make_trainer
 
@@ -108,6 +109,7 @@ def test_a_pickled_monitor_and_its_state_go_on(name):
 
 
 @pytest.mark.parametrize("name", ["held out", "hooked", "set aside"])
+@pytest.mark.skipif(IS_TORCH_2_6, reason="a pickled Trainer holds classes of the later torch that wrote it")
 def test_a_model_pickled_with_its_trainer_and_callback_labels_saves_and_trains_on(name):
     run = unpickle("runs", name)
     model, trainer, callback = run["model"], run["trainer"], run["callback"]

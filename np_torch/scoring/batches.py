@@ -49,7 +49,7 @@ def map_tensors(batch: Any, change: Callable[[Tensor], Any], other: Callable[[An
             return entries if type(batch) is dict else type(batch)(entries)  # type: ignore[call-arg]
         except TypeError:
             return entries
-    if isinstance(batch, SEQUENCES) and not (other and hasattr(batch, "to")):  # a PackedSequence moves itself
+    if isinstance(batch, SEQUENCES) and (other is None or not hasattr(batch, "to")):  # a PackedSequence moves itself
         parts = [map_tensors(part, change, other) for part in batch]
         return type(batch)(*parts) if hasattr(batch, "_fields") else type(batch)(parts)
     if dataclasses.is_dataclass(batch) and not hasattr(batch, "to") and hasattr(batch, "__dict__"):

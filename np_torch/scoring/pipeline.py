@@ -175,8 +175,15 @@ def rounding_of(model: nn.Module, pipeline: ScoringPipeline, scores: Tensor) -> 
 
 def own_hooks(owner: Any) -> dict[str, Callable[..., Any]]:
     """Return the batch transfer hooks that a LightningModule or DataModule overrides."""
-    hooks = {name: getattr(owner, name) for name in HOOKS if hasattr(owner, name)}
-    return {name: hook for name, hook in hooks.items() if not lightning_api.is_default_hook(hook)}
+    hooks = {}
+    for name in HOOKS:
+        if hasattr(owner, name):
+            hook = getattr(owner, name)
+            # torch 2.6 compiles neither `vars` nor a look into a bound method, so this asks the class's function.
+            function = hook if name in owner.__dict__ else getattr(type(owner), name, hook)
+            if not lightning_api.is_default_hook(function):
+                hooks[name] = hook
+    return hooks
 
 
 def _call_hook(model: Any, hook: Any, *arguments: Any) -> Any:

@@ -17,7 +17,7 @@ from np_torch.scoring.batches import SEQUENCES, length_of_first_tensor
 from np_torch.scoring.checks.inputs import check_inputs, check_inputs_are_there
 from np_torch.scoring.checks.model import check_model
 from np_torch.scoring.fingerprint import WeightTracker
-from np_torch.scoring.layouts import PAIR, as_batch, as_input, first_input, has_one_input
+from np_torch.scoring.layouts import PAIR, as_batch, as_input, first_input, has_one_input, layout_on
 from np_torch.scoring.model_state import SHARED_STATE, device_of, evaluating, weight_dtype
 from np_torch.scoring.pipeline import ScoreFn, ScoringPipeline, pipeline_for
 
@@ -102,7 +102,8 @@ class CheckedScorer:
             is_onnx = not torch.compiler.is_dynamo_compiling() and torch.onnx.is_in_onnx_export()
             if is_onnx and "16" in self.pipeline.precision:
                 warn(ONNX_IN_16_BITS.format(self.pipeline.precision), GuaranteeWarning)
-            with evaluating(self.model):
+            is_training = any(layer.training for layer in self.model.modules())
+            with evaluating(self.model) if is_training else torch.no_grad():  # torch 2.6 compiles only the second
                 return run(batch, arguments)
         with SHARED_STATE:
             if findings := self.check(is_refreshed=is_refreshed):
@@ -141,6 +142,8 @@ class CheckedScorer:
         has_weights = any(True for _ in chain(self.model.parameters(), self.model.buffers()))
         self._device = device_of(self.model) if has_weights else None  # the tracker sees only weights move
         self.pipeline = self._given_pipeline.after_a_cast(self._dtype)
+        if self.provenance is not None:
+            self.layout = layout_on(self.provenance.layout, device_of(self.model))
 
     def _read_and_score(self, given: Any) -> Tensor:
         """Score `given` by the first reading that works, and keep to that reading for all input of its kind."""

@@ -45,6 +45,7 @@ def test_certifies_converted_models(kind):
     if kind == "quantised":
         model = torch.ao.quantization.quantize_dynamic(model, {nn.Linear})
     else:
+        torch.compiler.reset()  # torch 2.6 counts earlier tests' graphs against this one
         model = torch.export.export(model, (X,), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},)).module()
     scores, labels = collect_scores(model, make_loader(X, Y), progress=False)
     expected = torch.cat([model(part) for part in X.split(32)])

@@ -29,6 +29,7 @@ from np_torch import (
 from np_torch.scoring.layouts import layout_of, probe_batch
 from tests.heads.test_storage import FORMAT_1
 from tests.scoring.test_batches_and_labels import Rows
+from tests.support import IS_TORCH_2_6
 from tests.training.kit import Net, make_data, make_loader, make_trainer, rescore
 
 pytestmark = pytest.mark.filterwarnings("error::np_torch.GuaranteeWarning", "ignore::np_torch.PowerWarning")
@@ -275,15 +276,18 @@ def test_a_bare_list_of_texts():
 
 @pytest.mark.parametrize("score_fn", [None, probability])
 @pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
-def test_it_compiles_and_exports(score_fn, precision):
+@pytest.mark.parametrize("training", [False, True])
+def test_it_compiles_and_exports(score_fn, precision, training):
+    if training and IS_TORCH_2_6:
+        pytest.skip("torch 2.6 compiles a predictor whole only in eval mode")
     callback = fit(model := Net(), score_fn=score_fn, precision=precision)
-    predictor = NPPredictor(model, callback.head, score_fn=score_fn)  # the model is in train mode
+    predictor = NPPredictor(model.train(training), callback.head, score_fn=score_fn)
     labels = predictor(NEW)
     torch.compiler.reset()
     assert torch.equal(torch.compile(predictor, backend="eager", fullgraph=True)(NEW), labels)
     program = torch.export.export(predictor, (NEW[:9],), dynamic_shapes=({0: torch.export.Dim("rows")},))
     assert torch.equal(program.module()(NEW), labels)
-    assert model.training
+    assert model.training == training
 
 
 def test_it_never_reads_from_its_device():

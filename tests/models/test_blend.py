@@ -57,9 +57,9 @@ def scored(trees, x, outputs=1):
 
 
 def test_boosted_trees_score_as_the_library_does():
-    model = HistGradientBoostingClassifier(max_iter=15).fit(X, Y)
+    model = HistGradientBoostingClassifier(max_iter=15).fit(X, Y | np.isnan(X[:, 3]))
     trees = growing.read_boosting(model)
-    assert any((tree.threshold > 1e30).any() for tree in trees), "a split of missing cells from all others"
+    assert any(np.isinf(tree.threshold).any() for tree in trees), "a split of missing cells from all others"
     x = np.concatenate([awkward_rows(trees), np.float32([[np.inf] * 4, [-np.inf] * 4])])
     np.testing.assert_allclose(scored(trees, x)[:, 0], model.decision_function(x), atol=1e-5)
 

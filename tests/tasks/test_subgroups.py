@@ -48,7 +48,7 @@ def test_the_shared_and_the_own_thresholds(values, unseen, form, sign):
 
 def test_own_thresholds_export_and_stay_on_their_device():
     predictor, inputs = (
-        NPPredictor(nn.Identity(), calibrated((7, 3))),
+        NPPredictor(nn.Identity(), calibrated((7, 3))).eval(),
         (torch.tensor([59.0, 59.0]), torch.tensor([7, 3])),
     )
     assert torch.export.export(predictor, inputs).module()(*inputs).tolist() == [1, 0]

@@ -12,6 +12,7 @@ from scipy import stats
 from torch.optim.swa_utils import get_ema_avg_fn
 
 from np_torch import GuaranteeWarning, NotCalibratedError, NPCallback, NPHead, NPMulticlassHead, np_roc
+from tests.support import loads_swa
 from tests.training.kit import (
     Net,
     ValidatedNet,
@@ -58,7 +59,8 @@ def fit_and_check_every_checkpoint(folder, model, callbacks, x, y, precision="32
 @pytest.mark.parametrize(
     ("averager", "ours_first", "precision"),
     [("none", True, precision) for precision in ("32-true", "bf16-mixed", "bf16-true", "64-true")]
-    + [(averager, first, "32-true") for averager in ("swa", "ema") for first in (False, True)]
+    + [pytest.param("swa", first, "32-true", marks=loads_swa) for first in (False, True)]
+    + [("ema", first, "32-true") for first in (False, True)]
     + [("ema", True, "bf16-true")],
 )
 @pytest.mark.filterwarnings("ignore::np_torch.PowerWarning", "ignore:Checkpoint directory")

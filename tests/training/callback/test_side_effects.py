@@ -12,6 +12,7 @@ from torch.ao import quantization
 from torch.utils.data import DataLoader
 
 from np_torch import NPCallback, NPPredictor
+from tests.support import IS_TORCH_2_6
 from tests.training.kit import (
     Net,
     ValidatedNet,
@@ -112,7 +113,10 @@ def test_a_counter_is_put_back():
         lambda model, x: torch.save(model.body, io.BytesIO()),
         lambda model, x: torch.jit.trace(model.body, x),
         lambda model, x: torch.jit.script(model.body),
-        lambda model, x: torch.export.export(model.body, (x,)),
+        pytest.param(
+            lambda model, x: torch.export.export(model.body, (x,)),
+            marks=pytest.mark.xfail(IS_TORCH_2_6, reason="it exports by the compiler, which is off in a watched step"),
+        ),
     ],
     ids=["vmap", "grad", "quantise", "save", "trace", "script", "export"],
 )

@@ -25,6 +25,7 @@ from np_torch import (
     rank_threshold,
 )
 from np_torch.training.classifier import classifier as classifier_module
+from tests.support import loads_swa
 
 CODES = torch.tensor([16_777_215.0, 12_345_677.0, 70_001.0])
 QUIET = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False, "accelerator": "cpu"}
@@ -242,7 +243,8 @@ def test_resume_and_a_second_fit_keep_the_scaling(fitted, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "averaging", [lambda: EMAWeightAveraging(decay=0.9), lambda: StochasticWeightAveraging(0.01, 2)]
+    "averaging",
+    [lambda: EMAWeightAveraging(decay=0.9), pytest.param(lambda: StochasticWeightAveraging(0.01, 2), marks=loads_swa)],
 )
 @pytest.mark.filterwarnings("ignore:SWA is currently only supported every epoch")
 def test_weight_averaging_keeps_the_scaling_and_the_codes(averaging, tmp_path):

@@ -7,6 +7,7 @@ from lightning.pytorch.tuner import Tuner
 
 from np_torch import GuaranteeWarning, NPCallback, NPClassifier, NPPredictor, TabularBlend, holdout_splits
 from np_torch.models.forest import forests
+from tests.support import loads_swa
 from tests.training.classifier.test_classifier import (
     assert_thresholds_fit_the_weights,
     callback_of,
@@ -78,7 +79,7 @@ def test_several_classes_and_labels(task, tmp_path):
     [
         (lambda: EMAWeightAveraging(decay=0.999), "32-true"),
         (lambda: EMAWeightAveraging(decay=0.9, use_buffers=False), "bf16-mixed"),
-        (lambda: StochasticWeightAveraging(0.01, 1), "64-true"),
+        pytest.param(lambda: StochasticWeightAveraging(0.01, 1), "64-true", marks=loads_swa),
     ],
 )
 def test_averaging_and_resuming_keep_the_trees(averaging, precision, tmp_path):
