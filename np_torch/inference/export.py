@@ -18,6 +18,7 @@ from np_torch.files import Source, whole_file
 from np_torch.heads.base import Head
 from np_torch.heads.scores import OwnScores
 from np_torch.heads.storage import CERTIFICATE_KEY
+from np_torch.internals.torch_api import onnx_repairs
 from np_torch.scoring.batches import SEQUENCES, count_rows, map_tensors, tensors_in
 from np_torch.scoring.layouts import as_input
 from np_torch.scoring.model_state import SHARED_STATE, device_of, evaluating, weight_dtype
@@ -88,6 +89,7 @@ def to_onnx(scorer: CheckedScorer, path: Source, example: Any, opset_version: in
 def _export(graph: _Graph, tensors: list[Tensor], shapes: Any, opset_version: int | None) -> Any:
     """Trace the graph, and return it as a model of `onnx_ir`."""
     squeeze = torch.ops.aten.squeeze
+    squeezes = {squeeze.default: _squeeze_all, squeeze.dim: _squeeze_one, squeeze.dims: _squeeze}
     with SHARED_STATE, evaluating(graph.model):
         graph.training = False
         program: Any = torch.onnx.export(
@@ -96,7 +98,7 @@ def _export(graph: _Graph, tensors: list[Tensor], shapes: Any, opset_version: in
             output_names=["label", "score"],
             opset_version=opset_version,
             dynamic_shapes=(shapes,),
-            custom_translation_table={squeeze.default: _squeeze_all, squeeze.dim: _squeeze_one, squeeze.dims: _squeeze},
+            custom_translation_table=squeezes | onnx_repairs(),
             dynamo=True,
             optimize=True,
             verbose=False,
@@ -114,7 +116,10 @@ def _save(model: Any, scratch: Path, target: Source) -> tuple[Path, str] | None:
     """
     import onnx_ir
 
-    if sum(each.const_value.nbytes for each in model.graph.initializers.values()) <= MOST_BYTES_WITHIN:
+    weights = model.graph.initializers.values()
+    for each in weights:  # their tensors say the same, and ONNX Runtime 1.23 trips over the copy when it quantises
+        each.shape = each.type = None
+    if sum(each.const_value.nbytes for each in weights) <= MOST_BYTES_WITHIN:
         onnx_ir.save(model, scratch, format="protobuf")
         return None
     if not isinstance(target, str | os.PathLike):

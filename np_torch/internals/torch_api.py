@@ -162,6 +162,29 @@ def is_batch_norm(layer: nn.Module) -> bool:
     return isinstance(layer, nn.modules.batchnorm._BatchNorm)
 
 
+def onnx_repairs() -> dict[Any, Callable[..., Any]]:
+    """Return translations to ONNX for what this torch gets wrong: 2.6 fails on BatchNorm with today's onnxscript."""
+    from onnxscript import opset18 as op
+
+    def batch_norm(  # the exporter goes by torch's names, and passes None only where there is a default
+        input: Any,
+        weight: Any = None,
+        bias: Any = None,
+        running_mean: Any = None,
+        running_var: Any = None,
+        momentum: float = 0.1,
+        eps: float = 1e-5,
+    ) -> Any:
+        x, by_channel, spread = input, [-1] + [1] * (len(input.shape) - 2), op.Sqrt(running_var + eps)
+        for apply, values in [(op.Sub, running_mean), (op.Div, spread), (op.Mul, weight), (op.Add, bias)]:
+            if values is not None:
+                x = apply(x, op.CastLike(op.Reshape(values, by_channel), x))
+        return x, op.Identity(running_mean), op.Identity(running_var)
+
+    is_broken = torch.__version__.startswith("2.6.")
+    return {torch.ops.aten._native_batch_norm_legit_no_training.default: batch_norm} if is_broken else {}
+
+
 def is_compiled(model: nn.Module) -> bool:
     """Return whether `torch.compile` was applied to the model or to one of its layers."""
     marks = ("_orig_mod", CALL, "_compiler_ctx")  # the last is a LightningModule's

@@ -105,7 +105,7 @@ def test_a_checkpoints_alpha_is_kept_unless_another_is_asked_for(run):
     for flags in [[], ["--config", RUN / "config.yaml"]]:
         kept = run("test", *MODEL, *flags)
         assert ("at most 1% of" in kept.out, "the bound is 1%" in kept.out, kept.err) == (True, True, "")
-    threshold = NPHead.from_checkpoint(RUN / "model.ckpt", alpha=0.05).certificate.threshold
+    threshold = NPHead.from_checkpoint(RUN / "model.ckpt", alpha=0.05).certificate.cutoffs[0]
     for flag in ("--model.alpha", "--callback.alpha"):
         changed = run("test", *MODEL, flag, 0.05)
         assert "at most 5% of" in changed.out

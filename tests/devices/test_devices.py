@@ -10,12 +10,15 @@ import pytest
 import torch
 
 from tests.devices.simulated import COMPILER
+from tests.support import IS_TORCH_2_6
 
 ABSENT = {
     "sim": not shutil.which(COMPILER) and "NP_TORCH_REQUIRE_SIM" not in os.environ and f"there is no {COMPILER}",
     "cuda": not torch.cuda.is_available() and "there is no CUDA device",
     "mps": not torch.backends.mps.is_available() and "there is no Apple GPU",
 }
+if IS_TORCH_2_6:
+    ABSENT["sim"] = "the simulated device does not build with the headers of torch 2.6"
 
 
 @pytest.mark.parametrize("device", ABSENT)

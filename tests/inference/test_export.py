@@ -2,7 +2,6 @@
 
 import io
 import json
-from contextlib import nullcontext, suppress
 from pathlib import Path
 
 import fsspec
@@ -17,7 +16,6 @@ from np_torch import GuaranteeWarning, NotCalibratedError, NPHead, NPMulticlassH
 from np_torch.inference import export
 from tests.inference.test_verify_and_recalibrate import X, Y, fit
 from tests.stored_models import Halving
-from tests.support import IS_TORCH_2_6
 from tests.tasks.kit import TASKS, draw, loader
 from tests.training.callback.test_no_false_alarms import MaskedText, texts
 from tests.training.kit import Net, make_data, make_loader
@@ -84,8 +82,7 @@ def test_a_tokenisers_batches_of_any_length():
 def test_a_mixed_precision_fit_says_so_and_has_a_route_to_float32():
     fit(Halving(), precision="bf16-mixed")
     predictor, new = NPPredictor.from_checkpoint("a.ckpt", Halving), make_data(seed=1)[0]
-    may_fail = suppress(RuntimeError) if IS_TORCH_2_6 else nullcontext()  # it cannot export BatchNorm under autocast
-    with pytest.warns(GuaranteeWarning, match="bf16-mixed.*recalibrate"), may_fail:
+    with pytest.warns(GuaranteeWarning, match="bf16-mixed.*recalibrate"):
         predictor.to_onnx("a.onnx", X[:4])
     predictor = recalibrate("a.ckpt", predictor.model.float(), make_loader(X, Y))
     predictor.to_onnx("a.onnx", X[:4].numpy())

@@ -2,6 +2,7 @@
 
 import sys
 
+import onnxruntime
 import pytest
 import torch
 import torch.distributed as dist
@@ -216,3 +217,17 @@ def test_persistent_workers_draw_from_a_replaced_sampler():
     assert [batch.tolist() for batch in loader] == [[0, 1, 2, 3]]
     with torch_api.replaced_batch_sampler(loader, [[3]]):
         assert [batch.tolist() for batch in loader] == [[3]]
+
+
+@relies_on("_native_batch_norm_legit_no_training")
+@pytest.mark.slow
+def test_batch_norm_goes_to_onnx(tmp_path):
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.BatchNorm2d(3, affine=False, momentum=1), nn.Flatten(), nn.BatchNorm1d(12, momentum=1))
+    for weight in model.parameters():
+        nn.init.normal_(weight)
+    model(2 * torch.randn(9, 3, 2, 2) + 1)
+    x, path = torch.randn(5, 3, 2, 2), tmp_path / "a.onnx"
+    torch.onnx.export(model.eval(), (x,), path, custom_translation_table=torch_api.onnx_repairs(), dynamo=True)
+    (scores,) = onnxruntime.InferenceSession(path).run(None, {"input": x.numpy()})
+    torch.testing.assert_close(torch.from_numpy(scores), model(x))

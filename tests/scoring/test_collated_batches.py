@@ -12,6 +12,7 @@ from torch.nn.utils.rnn import pack_sequence, pad_packed_sequence
 from torch.utils.data import default_collate
 
 from np_torch import NPCallback, NPPredictionWriter, NPPredictor, recalibrate
+from tests.support import IS_TORCH_2_6
 from tests.training.kit import Net, make_data, make_loader, make_trainer, reference_threshold
 
 X, Y = make_data()
@@ -56,6 +57,8 @@ KINDS = {
 @pytest.mark.filterwarnings("error::np_torch.GuaranteeWarning", "ignore:Sparse")
 @pytest.mark.slow
 def test_it_is_calibrated_and_shipped(kind, is_whole):
+    if IS_TORCH_2_6 and kind == "nested" and not is_whole:
+        pytest.skip("torch 2.6 cannot move a nested tensor in inference mode")
     wrap, unwrap = KINDS[kind]
 
     class Model(Net):

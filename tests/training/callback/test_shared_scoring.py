@@ -13,6 +13,7 @@ from lightning.pytorch.callbacks import EMAWeightAveraging
 from torch import nn
 
 from np_torch import NotCalibratedError, NPCallback, NPClassifier, NPHead, NPPredictor
+from tests.support import IS_TORCH_2_6
 from tests.training.callback.shared_scoring_worker import HOLDOUT, NEW_Y, X, Y
 from tests.training.callback.test_ddp import ROOT, load
 from tests.training.callback.test_resume import AtStep, fail
@@ -83,6 +84,7 @@ def test_a_save_by_one_process_alone(case, held):
 
 @pytest.mark.filterwarnings("error::np_torch.GuaranteeWarning")
 @pytest.mark.slow
+@pytest.mark.skipif(IS_TORCH_2_6, reason="FSDP2 of torch 2.6 does not run on the CPU")
 def test_a_sharded_model(held):
     run("sharded")
     for name in ("parts", "whole", "parts-resumed", "whole-resumed"):
