@@ -7,6 +7,7 @@ from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -29,6 +30,7 @@ from np_torch.training.writer.shares import Share, StreamShare, make_share
 OUR_COLUMNS = ("loader", "row", "score", "label", "subgroup")
 # How long a process waits for the others to end their shards. The Trainer's limit is meant for a step.
 LONGEST_WAIT = timedelta(days=7)
+_PATIENT_GROUPS: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()  # by the default process group
 
 
 class NPPredictionWriter(Callback):
@@ -121,11 +123,7 @@ class NPPredictionWriter(Callback):
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         # Not `on_predict_end`, which a process without rows skips.
         if job := self._detach():
-            try:
-                job.finish()
-            finally:
-                if job.processes.group is not None:
-                    dist.destroy_process_group(job.processes.group)
+            job.finish()
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
         if (job := self._detach()) and job.part:
@@ -227,7 +225,7 @@ class Job:
         self.name = f"part-{self.processes.rank:05d}-{run}.parquet"
         self._check_folder_is_shared(run)
         if self.processes.size > 1:
-            self.processes = replace(self.processes, group=dist.new_group(timeout=LONGEST_WAIT))
+            self.processes = replace(self.processes, group=_patient_group())
 
     def share_out(self, loaders: Any) -> Any:
         """Return this process's shares of the predict loaders, for the Trainer to use in their place."""
@@ -315,6 +313,16 @@ class Job:
         if isinstance(result, OSError):
             raise result
         return result
+
+
+def _patient_group() -> Any:
+    """Return a group of all processes that waits for `LONGEST_WAIT`. All processes must call it.
+
+    It lasts as long as the default group, since destroying one just after its use can hang.
+    """
+    if dist.group.WORLD not in _PATIENT_GROUPS:
+        _PATIENT_GROUPS[dist.group.WORLD] = dist.new_group(timeout=LONGEST_WAIT)
+    return _PATIENT_GROUPS[dist.group.WORLD]
 
 
 def _check_columns(columns: Any) -> dict[str, Key]:
