@@ -89,7 +89,7 @@ def to_onnx(scorer: CheckedScorer, path: Source, example: Any, opset_version: in
 def _export(graph: _Graph, tensors: list[Tensor], shapes: Any, opset_version: int | None) -> Any:
     """Trace the graph, and return it as a model of `onnx_ir`."""
     squeeze = torch.ops.aten.squeeze
-    squeezes = {squeeze.default: _squeeze_all, squeeze.dim: _squeeze_one, squeeze.dims: _squeeze}
+    squeezes: dict[Any, Any] = {squeeze.default: _squeeze_all, squeeze.dim: _squeeze_one, squeeze.dims: _squeeze}
     with SHARED_STATE, evaluating(graph.model):
         graph.training = False
         program: Any = torch.onnx.export(

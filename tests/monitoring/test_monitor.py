@@ -27,7 +27,7 @@ from np_torch import (
 from np_torch.statistics.betting import Game
 from tests.support import assert_rate_at_most
 
-pytestmark = pytest.mark.filterwarnings("error", "ignore::DeprecationWarning:matplotlib")  # 3.8, of pyparsing
+pytestmark = pytest.mark.filterwarnings("error", "ignore:.*deprecated.*use '")  # pyparsing, called by matplotlib 3.8
 
 RIGHT, WRONG = 0.0, 1000.0
 
