@@ -46,7 +46,8 @@ def main() -> None:
             lambda: predict(model), lambda: predict(shipped, writer), lambda: predict(model, callback, writer)
         )
     report(f"to_lightning and the writer / a bare predict ({bare:.2f} s)", ours / bare, at_most=1.15)
-    report("the module, NPCallback and the writer / a bare predict", beside / bare, at_most=1.15)
+    # The module's own predict_step runs too, so each batch is scored twice.
+    report("the module, NPCallback and the writer / a bare predict", beside / bare, at_most=2.3)
 
 
 if __name__ == "__main__":
