@@ -41,6 +41,7 @@ def room_for(size):
 @pytest.mark.parametrize("write", WRITERS.values(), ids=WRITERS)
 @pytest.mark.parametrize("prefix", ["", "file://"])
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_a_full_disk_leaves_the_older_file(write, prefix, tmp_path):
     (tmp_path / "shipped").write_bytes(b"older")
     if write is WRITERS["onnx"]:

@@ -50,6 +50,8 @@ class LeakGuard:
         Which rows a user's own sampler draws shows only when it runs. So if its data set has calibration rows, the
         context watches the real draws.
         """
+        if isinstance(loader, list) and not loader:  # a hook's way to say that there is no loader
+            return nullcontext()
         if not is_map_style(loader):
             if getattr(loader, "dataset", loader) is self.source:
                 raise _contains_held_out_rows(role)

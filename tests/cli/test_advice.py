@@ -38,6 +38,7 @@ def test_each_flag_in_the_advice_exists(run):
         ("--callback.holdout 10", "--callback.holdout auto"),
     ],
 )
+@pytest.mark.slow
 def test_a_refused_fit_works_with_the_flags_that_it_names(run, mistake, advice):
     write("patients.csv", patients())
     assert advice in run(*FIT, *mistake.split(), status=2).err
@@ -45,6 +46,7 @@ def test_a_refused_fit_works_with_the_flags_that_it_names(run, mistake, advice):
     assert (RUN / "new" / "certificate.json").exists()
 
 
+@pytest.mark.slow
 def test_a_refused_test_works_with_the_flags_that_it_names(run):
     write("patients.csv", patients())
     run(*FIT)

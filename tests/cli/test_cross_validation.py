@@ -34,6 +34,7 @@ def numbers_only(rows):
     return [{key: row[key] for key in ("age", "size", "diagnosis")} for row in patients(rows)]
 
 
+@pytest.mark.slow
 def test_the_demo(run):
     assert "fit --config configs/breast_cancer.yaml" in (ROOT / "Makefile").read_text()
     out = run("fit", "--config", ROOT / "configs" / "breast_cancer.yaml").out

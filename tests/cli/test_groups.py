@@ -21,6 +21,7 @@ def test_an_undeclared_column_of_patients_is_refused(run, name):
     ("mixed", "flags", "warns"),
     [(True, [], True), (False, ["--data.ignore", "patient"], True), (False, ["--data.categorical", "patient"], False)],
 )
+@pytest.mark.slow
 def test_a_column_that_may_hold_groups_gets_a_warning(run, mixed, flags, warns):
     write("patients.csv", visits("P{}".format, mixed=mixed))
     assert ("--data.group 'patient'" in run("fit", *TABLE, *QUICK, *flags).err) == warns

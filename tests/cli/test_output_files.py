@@ -94,6 +94,7 @@ def fit_with_files_of_at_most(size, folder):
 
 
 @pytest.mark.parametrize(("size", "written"), [(500, set()), (20_000, {"config.yaml", "hparams.yaml", "metrics.csv"})])
+@pytest.mark.slow
 def test_a_full_disk_leaves_no_part_of_a_config_or_model(tmp_path, size, written):
     done = fit_with_files_of_at_most(size, tmp_path)
     assert done.returncode == 2

@@ -17,6 +17,7 @@ def training_rows(source):
 
 
 @pytest.mark.parametrize("way", ["load", "renew", "recalibrate"])
+@pytest.mark.slow
 def test_a_saved_predictor_keeps_the_tables_record(run, way):
     write("patients.csv", patients())
     write("new.csv", patients(600, seed=1))

@@ -74,6 +74,7 @@ def test_more_loaders(name):
 
 @pytest.mark.parametrize("workers", [0, 1])
 @pytest.mark.filterwarnings("ignore:Be aware")
+@pytest.mark.slow
 def test_a_stateful_loader_resumes_within_an_epoch(workers):
     def run(*extra, **options):
         class Recording(Net):

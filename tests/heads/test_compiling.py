@@ -45,6 +45,7 @@ def assert_agrees(run, scorer, rows):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_compile(kind):
     scorer, rows = build(kind)
     torch.compiler.reset()

@@ -277,6 +277,7 @@ def test_a_bare_list_of_texts():
 @pytest.mark.parametrize("score_fn", [None, probability])
 @pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
 @pytest.mark.parametrize("training", [False, True])
+@pytest.mark.slow
 def test_it_compiles_and_exports(score_fn, precision, training):
     if training and IS_TORCH_2_6:
         pytest.skip("torch 2.6 compiles a predictor whole only in eval mode")

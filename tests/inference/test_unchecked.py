@@ -28,6 +28,7 @@ def fit(model, *loaders, **options):
 
 def test_a_plain_fit_lists_nothing():
     assert fit(Net(), make_loader(X, Y)).unchecked == ()
+    assert not is_listed(fit(ValidatedNet(), make_loader(X, Y), []), "validation loader")
 
 
 @pytest.mark.parametrize("place", [0, 1])

@@ -217,6 +217,7 @@ class Sending(L.Callback):
 
 
 @relies_on("_MultiProcessingLauncher", "frame of its launch")
+@pytest.mark.slow
 def test_a_spawned_process_reaches_the_parents_trainer():
     trainer = make_trainer(strategy="ddp_spawn", devices=1, callbacks=[Sending()])
     trainer.fit(Model(), rows())

@@ -69,6 +69,7 @@ def test_a_fast_dev_run_on_one_class_passes():
     assert trainer.callback_metrics["val_power"] == 0
 
 
+@pytest.mark.slow
 def test_the_tuner_on_one_class_passes(tmp_path):
     class Sized(Scripted):
         batch_size = 2
