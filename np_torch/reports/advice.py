@@ -19,7 +19,8 @@ REWORDED = {
     "use NPPredictor.from_checkpoint on that file; else calibrate again": "give that as --ckpt_path; else fit again",
     "Continue with fit(ckpt_path=...)": "Continue with np-torch fit --ckpt_path",
     "Pool all folds with NPEnsemble.from_checkpoints.": (
-        "To train and pool all folds in one run, use --model.members 5 --model.combine crossfit."
+        "Pool all folds in Python, with NPEnsemble.from_checkpoints. "
+        "Or train and pool them in one run, with --model.members 5 --model.combine crossfit."
     ),
     "allow their classes with torch.serialization.add_safe_globals": (
         "give --weights_only false to np-torch fit, test, validate or predict"
